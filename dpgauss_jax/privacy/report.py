@@ -25,11 +25,20 @@ class Spending(eqx.Module):
 
 
 class Privacy(eqx.Module):
-    """The release is (epsilon, delta)-DP for replacing one row, whether or not it declined."""
+    """The release is (epsilon, delta)-DP for replacing one row, whether or not it declined.
+
+    Attributes:
+        seeded: Whether the noise came from a caller's seed or ordinary key. Whoever knows or
+            guesses that can remove the noise. None for a file that does not say.
+        detected: The command's flags that were left to detection. It reads the rows and is not
+            private, so the guarantee takes what it decided to be public.
+    """
 
     epsilon: float = eqx.field(static=True)
     delta: float = eqx.field(static=True)
     spending: Spending
+    seeded: bool | None = eqx.field(static=True, default=False)
+    detected: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def spent(self) -> dict[str, Any]:
@@ -46,9 +55,9 @@ class Privacy(eqx.Module):
         return Budget(self.epsilon, self.delta).mu if gaussian else None
 
     def __str__(self) -> str:
-        if self.delta == 0:
-            return f"pure differential privacy, epsilon = {self.epsilon:g}"
-        return f"differential privacy, epsilon = {self.epsilon:g}, delta = {self.delta:g}"
+        text = f"differential privacy, epsilon = {self.epsilon:g}"
+        text = f"pure {text}" if self.delta == 0 else f"{text}, delta = {self.delta:g}"
+        return f"{text} (seeded: void if the seed is known or guessed)" if self.seeded else text
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, for JSON."""
@@ -62,6 +71,8 @@ class Privacy(eqx.Module):
             "neighbours": "replace one row",
             "composition": self.spending.composition,
             "steps": steps,
+            **({} if self.seeded is None else {"seeded": self.seeded}),
+            **({"detected": list(self.detected)} if self.detected else {}),
         }
 
     @classmethod
@@ -81,4 +92,9 @@ class Privacy(eqx.Module):
             record["composition"],
             column("delta_share") if has_delta else None,
         )
-        return cls(budget.epsilon, budget.delta, spending)
+        seeded, detected = record.get("seeded"), record.get("detected", [])
+        if not isinstance(seeded, bool | None):
+            raise ValueError("'seeded' is not true, false or null")
+        if not (isinstance(detected, list) and all(isinstance(flag, str) for flag in detected)):
+            raise ValueError("'detected' is not a list of flags")
+        return cls(budget.epsilon, budget.delta, spending, seeded, tuple(detected))
