@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from dpgauss_jax.once import once
 from dpgauss_jax.precision import in_float64, is_traced
 from dpgauss_jax.privacy.budget import Budget, positive_number
 from dpgauss_jax.privacy.grid import perturb
@@ -204,7 +205,7 @@ def sample_on_grid(
     d, k = len(covariance), jnp.asarray(k).astype(jnp.int64)
     rows, columns = np.triu_indices(d)
     samples, blur = jax.random.split(key)
-    root = jax.lax.optimization_barrier(_root(covariance))
+    root = once(_root(covariance))
     moment = _second_moment(root, k, samples)[rows, columns]
     step = _grid_step(d, largest)
     steps = perturb(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from dpgauss_jax.once import once
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import Budget, positive_number, public_number
 from dpgauss_jax.privacy.mechanisms import exponential_mechanism
@@ -62,7 +63,7 @@ def _select(scores: Any, threshold: Any, sensitivity: float, budget: Budget, key
     choose, test = jax.random.split(key)
     half = budget.epsilon / 2
     choice = min(half, _LARGEST_CHOICE_EPSILON) - _ROUNDING_EPSILON
-    scores = jax.lax.optimization_barrier(scores)
+    scores = once(scores)
     index = exponential_mechanism(scores, sensitivity=sensitivity, epsilon=choice, key=choose)
     passed = passes_threshold(
         scores[index], threshold, sensitivity, Budget(half, budget.delta), test

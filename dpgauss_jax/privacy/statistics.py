@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from dpgauss_jax.once import once
 from dpgauss_jax.privacy.door import Sensitivity, Statistic
 from dpgauss_jax.privacy.noise import BallNoise, CubeNoise, LaplaceNoise, WishartNoise
 from dpgauss_jax.symmetric import smat, svec
@@ -25,11 +26,6 @@ COUNT = Sensitivity(1.0, LaplaceNoise(1), 1.0)
 SMALLEST_OCTAVE, OCTAVES = -500, 1001
 # Two-sided Wishart noise is smaller than Euclidean K-norm noise from this side on.
 _WISHART_FROM = 4
-
-
-def _once(value: Array) -> Array:
-    """Stop the compiler from computing a value twice, with different rounding."""
-    return jax.lax.optimization_barrier(value)
 
 
 class Seen(NamedTuple):
@@ -52,13 +48,13 @@ class View(eqx.Module):
     trim: Callable[[Array, Array], Array] | None = None
 
     def __call__(self, block: Block, valid: Valid) -> Seen:
-        z = _once(self.matrix @ (block - self.centre).T)
-        squared_norm = _once(jnp.sum(z * z, axis=0))
+        z = once(self.matrix @ (block - self.centre).T)
+        squared_norm = once(jnp.sum(z * z, axis=0))
         usable = valid & (squared_norm < 2.0**1000)
         z, squared_norm = jnp.where(usable, z, 0.0), jnp.where(usable, squared_norm, 0.0)
         weight = 1.0 if self.trim is None else self.trim(z, squared_norm)
         weight = jnp.where(usable & (weight > 0), jnp.minimum(weight, 1.0), 0.0)
-        return Seen(z, squared_norm, _once(weight))
+        return Seen(z, squared_norm, once(weight))
 
 
 def _into_unit_ball(z: Array, squared_norm: Array, radius: Array) -> Array:
@@ -232,10 +228,10 @@ class Skews(Statistic):
 
     def of(self, z: Array, weight: Array) -> Float[Array, "features k"]:
         """The sum over whitened rows."""
-        y = _once(self.frame @ z)
+        y = once(self.frame @ z)
         y = jnp.where(jnp.abs(y) < 2.0**100, y, 0.0)
         h = jnp.concatenate([(y * y - 1) / math.sqrt(2), y * (y * y - 3) / math.sqrt(6)])
-        h = _once(h)
+        h = once(h)
         h = _into_unit_ball(h, jnp.sum(h * h, axis=0), self.feature_radius)
         return h @ (_into_unit_ball(y, jnp.sum(y * y, axis=0), self.radius) * weight).T
 

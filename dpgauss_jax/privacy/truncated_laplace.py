@@ -6,11 +6,11 @@ A noisy value that clears a threshold therefore proves that the true value clear
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from dpgauss_jax.once import once
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import Budget, positive_number, public_number
 from dpgauss_jax.privacy.randomness import draw_cells, exponential_from, secret_key, uniform_from
@@ -108,7 +108,7 @@ def passes_threshold(
     reach = epsilon - math.log(budget.delta)
     # Rounding moves the comparison by no more than a slightly larger sensitivity would.
     strength = max(epsilon - 2.0**-44 * (reach + _CERTAIN), 0.0)
-    margin = jax.lax.optimization_barrier(jnp.asarray(value, jnp.float64) - threshold)
+    margin = once(jnp.asarray(value, jnp.float64) - threshold)
     lead = jnp.minimum(margin / sensitivity * strength, reach + _CERTAIN) - reach
     cells = draw_cells(key, 2)
     distance = exponential_from(cells)[0]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from dpgauss_jax.estimators.recursive.oracle import Task
+from dpgauss_jax.once import once
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.randomness import draw_cells, exponential_from
@@ -77,8 +78,8 @@ def coarse_centre(key: PRNGKeyArray, rows: Float[Array, "m d"], task: Task) -> F
         return jnp.zeros(task.d)
     last = _last_cell(task.radius)
     cells = jnp.clip(jnp.round(_EVEN_CELLS * jnp.arcsinh(rows.T / _BEND)), -last, last)
-    # The barrier keeps a row from being put in two cells, by two roundings.
-    columns = jax.random.split(key, task.d), jax.lax.optimization_barrier(cells)
+    # Two roundings could put a row in two cells.
+    columns = jax.random.split(key, task.d), once(cells)
     chosen = jax.lax.map(lambda each: _median_cell(each[0], each[1], last, epsilon), columns)
     return _BEND * jnp.sinh(chosen / _EVEN_CELLS)
 
@@ -111,7 +112,7 @@ def _weighted_index(key: PRNGKeyArray, log_weights: Float[Array, " runs"]) -> In
     """Propose uniformly, and accept if an exponential reaches the gap to the largest log weight."""
     # A power of two is proposed from bits exactly. A batch this large succeeds 63 times in 100.
     size = 2 ** (len(log_weights) - 1).bit_length()
-    log_weights = jax.lax.optimization_barrier(log_weights)
+    log_weights = once(log_weights)
     gaps = jnp.full(size, jnp.inf).at[: len(log_weights)].set(log_weights.max() - log_weights)
 
     def batch(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from dpgauss_jax.once import once
 from dpgauss_jax.sdp.entropy.features import entropy_weights
 
 FeatureMap = Callable[[Array], Array]
@@ -112,14 +113,14 @@ def sum_rows(
     def one(block: tuple[Array, ...]) -> tuple[Sums, Array]:
         rows, present, norms, real = block
         f = blocks.feature_map(rows)
-        scores = jax.lax.optimization_barrier(jnp.sum((f @ factor) ** 2, axis=-1))
+        scores = once(jnp.sum((f @ factor) ** 2, axis=-1))
         # A score that overflowed to NaN fails both comparisons: it is exposed, with weight zero.
         safe = scores > (jnp.sqrt(level + _NEGLIGIBLE) + score_error * norms) ** 2
         live = present & (scores < level + _UNDERFLOW)
         scores = jnp.where(live, scores, level + _UNDERFLOW)
         w = jnp.where(live, entropy_weights(scores, level), 0)
         # The compiler may not recompute these, so the floats certified are the floats returned.
-        scores, w = jax.lax.optimization_barrier((scores, w))
+        scores, w = once((scores, w))
         curved = jnp.where(scores > level, w, 0)
         terms = jnp.stack(
             [
