@@ -37,8 +37,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # The process is ours.
         gc.set_threshold(OBJECTS_PER_COLLECTION)
         atexit.register(gc.freeze)
-        # One fit is mostly compilation, which XLA's classic emitters do a quarter faster.
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
     prepare_streams()
     parser = _parser()
     args = parser.parse_args(argv)
