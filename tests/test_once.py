@@ -26,7 +26,7 @@ def test_a_value_with_two_readers_is_computed_once(wrap):
     def two_readers(keep):
         def run(x, centre):
             z = keep(x - centre)
-            return z / jnp.sum(z * z), jnp.max(z)
+            return z * z, jnp.sin(z)
 
         return wrap(run)
 
