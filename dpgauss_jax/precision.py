@@ -29,7 +29,8 @@ def float64_scope() -> Iterator[None]:
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
-        # These would raise on a NaN in a private row.
+        # These would raise or warn on a NaN or an overflow in a private row.
+        np.errstate(all="ignore"),
         jax.debug_nans(False),
         jax.debug_infs(False),
     ):
@@ -85,6 +86,8 @@ _float64_call = core.Primitive("float64_call")
 _float64_call.multiple_results = True
 _float64_call.def_impl(_evaluate)
 _float64_call.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
+# Newer JAX would expand composite operations in the jaxpr with the scope closed. `_lower` does it.
+_float64_call.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 batching.primitive_batchers[_float64_call] = _batch
 mlir.register_lowering(_float64_call, _lower)
 

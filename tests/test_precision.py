@@ -29,6 +29,19 @@ def test_float64_survives_an_outer_transform(transform, dtype):
     assert not jax.config.jax_enable_x64
 
 
+@pytest.mark.parametrize("transform", [jax.vmap, lambda f: jax.jit(jax.vmap(f))])
+def test_composite_operations_stay_in_float64(transform):
+    """Newer JAX records `searchsorted` whole, and expands it when the outer program is lowered."""
+    position = in_float64(
+        lambda x: jnp.searchsorted(x + jnp.arange(3.0) * 1e-12, x[0] + np.float64(1.5e-12))
+    )
+    assert transform(position)(np.zeros((2, 3), np.float32) + 1).tolist() == [2, 2]
+
+
+def test_narrowing_under_vmap_draws_no_warning():
+    assert jax.vmap(in_float64(jnp.isinf))(np.array([1e300, 1.0])).tolist() == [True, False]
+
+
 def test_a_numpy_array_keeps_its_digits_even_when_closed_over():
     difference, values = in_float64(lambda x: x[0] - x[1]), np.array([1e9 + 0.25, 1e9])
     assert difference(values) == 0.25
