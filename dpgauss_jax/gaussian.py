@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from dpgauss_jax.fresh import may_repeat
 from dpgauss_jax.precision import float64_scope, is_staging, is_traced
 
 __all__ = ["Gaussian"]
@@ -234,7 +235,7 @@ class Gaussian(eqx.Module):
             raise ValueError(f"The number of rows to draw cannot be negative, got {n}.")
         traced = is_traced((self, key)) or is_staging()
         if key is None:
-            if traced:
+            if traced or may_repeat():
                 raise ValueError("Under jit or vmap, pass sample(n, key=...) a JAX key.")
             key = jax.random.key(secrets.randbits(31))
             key = jax.random.fold_in(key, secrets.randbits(31))

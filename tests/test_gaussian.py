@@ -64,6 +64,8 @@ def test_samples_have_the_moments_and_fresh_ones_differ():
     assert not np.array_equal(TRUTH.sample(2), TRUTH.sample(2))
     with pytest.raises(ValueError, match="key"):
         jax.jit(lambda: TRUTH.sample(2))()
+    with pytest.raises(ValueError, match="key"):
+        jax.vmap(lambda _: TRUTH.sample(2))(np.ones(2))
 
 
 def test_gradients_in_the_rows():

@@ -86,6 +86,6 @@ def test_fitting_classes_with_private_sizes_and_stray_labels():
     model = ClassGaussians.fit(x, labels, 2, epsilon=1, delta=1e-6, key=jax.random.key(0))
     assert 0 < abs(model.sizes - 19_000).max() < 200
     assert max(map(total_variation, model.results, TRUTHS)) < 0.03
-    assert (model.privacy.epsilon, model.privacy.delta) == (1, 1e-6)
+    assert (model.privacy.epsilon, model.privacy.delta, model.privacy.seeded) == (1, 1e-6, True)
     best = ClassGaussians(RESULTS, [1, 1])
     assert (model.predict(x[:38_000]) == best.predict(x[:38_000])).mean() > 0.99

@@ -19,7 +19,8 @@ from dpgauss_jax.estimators import arguments
 from dpgauss_jax.estimators.request import Estimate, Request
 from dpgauss_jax.precision import float64_scope, for_caller, in_float64, is_staging, is_traced
 from dpgauss_jax.privacy.budget import Budget
-from dpgauss_jax.privacy.randomness import secret_key
+from dpgauss_jax.privacy.chacha import CHACHA20
+from dpgauss_jax.privacy.randomness import is_seeded, secret_key
 from dpgauss_jax.privacy.report import Privacy
 from dpgauss_jax.result import Result
 from dpgauss_jax.status import Status, is_ok
@@ -55,7 +56,8 @@ def fit(
         delta: 0 for pure DP, or else a number well below 1/rows.
         outlier_rate: An upper bound on the fraction of rows that are adversarial.
         key: None takes fresh randomness from the operating system. A JAX key makes a reproducible
-            experiment, which is private only while the key is secret and used once.
+            experiment, which is private only while the key is secret and used once. Unless it
+            came from `secret_key()`, the result says that it was seeded.
         known_mean: A public mean; only the covariance about it is estimated.
         known_covariance: A public covariance; only the mean is estimated.
         radius: A promise that the mean's norm is at most this. Privacy never depends on it.
@@ -77,7 +79,7 @@ def fit(
         rows, names = arguments.as_source(x, columns)
         mean = arguments.checked_mean(known_mean, rows.d)
         covariance = arguments.checked_covariance(known_covariance, rows.d)
-        secret = secret_key(key, inputs=(rows, mean, covariance))
+        secret = secret_key(key)
         traced = is_traced((rows, secret, mean, covariance)) or is_staging()
         if traced and key is None and jax.process_count() > 1:
             raise ValueError(
@@ -85,7 +87,9 @@ def fit(
                 "outside jit, or pass one secret_key() that every process shares"
             )
         rows = _placed(rows, method, traced)
-        request = Request(rows, secret, budget, rate, mean, covariance, *bounds)
+        # With one type of key, seeded and fresh fits share their compiled programs.
+        plain = jax.random.wrap_key_data(jax.random.key_data(secret), impl=CHACHA20)
+        request = Request(rows, plain, budget, rate, mean, covariance, *bounds)
         if traced:
             largest = float(np.finfo(jax.dtypes.canonicalize_dtype(np.float64)).max)
             estimate = _traced_estimate(request, method, largest)
@@ -101,7 +105,7 @@ def fit(
         covariance=estimate.covariance,
         code=estimate.code,
         rows_needed=estimate.rows_needed,
-        privacy=Privacy(budget.epsilon, budget.delta, estimate.spending),
+        privacy=Privacy(budget.epsilon, budget.delta, estimate.spending, is_seeded(secret)),
         uncertainty=estimate.uncertainty,
         protection=estimate.protection,
         n=rows.n,

@@ -20,11 +20,12 @@ from dpgauss_jax.data.arrays import real_array
 from dpgauss_jax.data.frames import from_frame
 from dpgauss_jax.data.rows import ArrayRows
 from dpgauss_jax.estimators.fit import fit
-from dpgauss_jax.precision import float64_scope, in_float64, is_staging, is_traced
+from dpgauss_jax.fresh import may_repeat
+from dpgauss_jax.precision import float64_scope, in_float64, is_traced
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.door import Account, Noisy, Sensitivity, Statistic
 from dpgauss_jax.privacy.noise import LaplaceNoise
-from dpgauss_jax.privacy.randomness import secret_key
+from dpgauss_jax.privacy.randomness import is_seeded, secret_key
 from dpgauss_jax.privacy.report import Privacy, Spending
 from dpgauss_jax.result import Result
 
@@ -61,7 +62,7 @@ def fit_per_class(
     key: PRNGKeyArray | None = None,
 ) -> ClassFits:
     """Fit classes 0 to `classes - 1`. A row with any other label counts for nothing."""
-    if is_traced((x, labels, key)) or is_staging():
+    if may_repeat() or is_traced((x, labels, key)):
         raise TypeError("Fit classes outside jit and vmap: shapes follow the noisy class sizes.")
     budget, classes = Budget(epsilon, delta), operator.index(classes)
     rows, names = from_frame(x) or (np.asarray(real_array("x", x)), None)
@@ -80,7 +81,7 @@ def fit_per_class(
     priority = secret_order(keys[1], len(rows))
     composition: Any = "basic" if budget.pure else "gaussian"
     spending = Spending(tuple(SHARES), np.array(list(SHARES.values())), composition)  # type: ignore[arg-type]
-    privacy = Privacy(budget.epsilon, budget.delta, spending)
+    privacy = Privacy(budget.epsilon, budget.delta, spending, is_seeded(keys))
     results = []
     for label, size in enumerate(sizes):
         room = capacity(size + HEADROOM * float(noisy.deviation), len(rows))

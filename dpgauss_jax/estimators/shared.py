@@ -8,7 +8,8 @@ from jaxtyping import PRNGKeyArray
 
 from dpgauss_jax.data.rows import Rows
 from dpgauss_jax.estimators.fit import Method, fit
-from dpgauss_jax.precision import float64_scope, is_staging, is_traced
+from dpgauss_jax.fresh import may_repeat
+from dpgauss_jax.precision import float64_scope, is_traced
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.ledger import BudgetExceededError, Ledger
 from dpgauss_jax.privacy.randomness import secret_key
@@ -39,7 +40,7 @@ class SharedBudget(Ledger):
         A fit that declines has still spent its budget. A key is combined with the fit's number, so
         passing the same one twice does not repeat the noise. Another budget needs another key.
         """
-        if is_staging() or is_traced((x, key, options)):
+        if may_repeat() or is_traced((x, key, options)):
             raise TypeError(
                 "a shared budget cannot count fits under jit or vmap: call charge(times=...) "
                 "outside, and the plain fit inside"

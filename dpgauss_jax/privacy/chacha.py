@@ -1,5 +1,6 @@
 """The ChaCha20 stream cipher (RFC 8439) as a JAX key type, so `jax.random` can draw from it."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -76,12 +77,14 @@ def _random_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     return keystream(key, (_BITS, 0, 0), math.prod(shape)).reshape(shape).astype(f"uint{width}")
 
 
-CHACHA20 = define_prng_impl(
+_define = functools.partial(
+    define_prng_impl,
     key_shape=(KEY_WORDS,),
     seed=_seed,
     split=jax.jit(_split, static_argnums=1),
     random_bits=jax.jit(_random_bits, static_argnums=(1, 2)),
     fold_in=jax.jit(_fold_in),
-    name="chacha20",
-    tag="chacha20",
 )
+CHACHA20 = _define(name="chacha20", tag="chacha20")
+# The same cipher for keys that came from a seed. A type survives splitting, folding and tracing.
+SEEDED_CHACHA20 = _define(name="seeded_chacha20", tag="seeded_chacha20")

@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple, NoReturn
 
 from scipy import special
 
-from dpgauss_jax.precision import is_staging
+from dpgauss_jax.fresh import may_repeat
 from dpgauss_jax.privacy.budget import Budget, public_number
 
 __all__ = ["BudgetExceededError", "Charge", "Ledger"]
@@ -97,10 +97,10 @@ class Ledger:
         With `kind="any"` they may be any (epsilon, delta)-DP mechanisms. `kind="adaptive"` promises
         that they are fits by the default method, which Gaussian DP can pay for.
         """
-        if is_staging():
+        if may_repeat():
             raise TypeError(
-                "a budget cannot be charged under jit, which would charge once for all calls: "
-                "call charge(times=...) outside, and the plain fit inside"
+                "a budget cannot be charged under jit or vmap, which would charge once for many "
+                "runs: call charge(times=...) outside, and the plain fit inside"
             )
         if os.getpid() != self._process:
             raise RuntimeError("a budget cannot be shared between processes: give each its own")

@@ -1,41 +1,31 @@
 """Secret keys, and samplers whose tails do not end. The samplers need x64 on (`in_float64`)."""
 
 import math
-import os
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import io_callback
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt64
 
-from dpgauss_jax.precision import is_staging, is_traced
-from dpgauss_jax.privacy.chacha import CELLS, CHACHA20, KEY_WORDS, keystream
+from dpgauss_jax.fresh import fresh_words
+from dpgauss_jax.precision import is_traced
+from dpgauss_jax.privacy.chacha import CELLS, CHACHA20, KEY_WORDS, SEEDED_CHACHA20, keystream
 
 # A sampled normal is within this times its Box-Muller radius of the exact one (docs/proof.md).
 NORMAL_ERROR = 2.0**-47
 
 
-def _system_words(*_: Any) -> Any:
-    return np.frombuffer(os.urandom(4 * KEY_WORDS), np.uint32)
-
-
 def secret_key(key: Any = None, *, inputs: Any = ()) -> PRNGKeyArray:
     """A 256-bit ChaCha20 key that works with all of `jax.random`.
 
-    With no `key` it is seeded by the operating system. Under `jit` that happens each time the
-    program runs, and under `vmap` once for each member of a batch that any of `inputs` belongs to.
-    Any other JAX key is stretched to 256 bits, which makes it no harder to guess.
+    With no `key` it comes from the operating system: anew each time a compiled program runs, for
+    each member of a `vmap`, and in each iteration of a loop. Any other JAX key is stretched to 256
+    bits, which makes it no harder to guess, so releases made with it say that they were seeded.
+    `inputs` is ignored.
     """
     if key is None:
-        traced = [leaf for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]
-        if not traced and not is_staging():
-            return jax.random.wrap_key_data(_system_words(), impl=CHACHA20)
-        # The callback sees no values, only enough of each input to be batched along with it.
-        ties = [jnp.isnan(jnp.ravel(leaf)[:1]) & False for leaf in traced]
-        words = io_callback(_system_words, jax.ShapeDtypeStruct((KEY_WORDS,), np.uint32), *ties)
-        return jax.random.wrap_key_data(words, impl=CHACHA20)
+        return jax.random.wrap_key_data(fresh_words(KEY_WORDS), impl=CHACHA20)
     typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not typed:
         if getattr(key, "dtype", None) != np.uint32 or key.ndim == 0:
@@ -43,18 +33,19 @@ def secret_key(key: Any = None, *, inputs: Any = ()) -> PRNGKeyArray:
         key = jax.random.wrap_key_data(key)
     if key.shape != ():
         raise ValueError(f"key must be one key, got an array of shape {key.shape}: use jax.vmap")
-    if key.dtype == _chacha_dtype():
+    if key.dtype in map(jax.random.key_dtype, (CHACHA20, SEEDED_CHACHA20)):
         return key
     # Padding costs no compilation. The last word keeps different key types apart.
     words = jax.random.key_data(key)
     padding = np.zeros(KEY_WORDS - words.size, np.uint32)
     padding[-1:] = words.size
     join: Any = jnp.concatenate if is_traced(words) else np.concatenate
-    return jax.random.wrap_key_data(join([words, padding]), impl=CHACHA20)
+    return jax.random.wrap_key_data(join([words, padding]), impl=SEEDED_CHACHA20)
 
 
-def _chacha_dtype() -> Any:
-    return jax.random.key_dtype(CHACHA20)
+def is_seeded(key: PRNGKeyArray) -> bool:
+    """Whether a key is anything but `secret_key()`, or split or folded from one."""
+    return key.dtype != jax.random.key_dtype(CHACHA20)
 
 
 class Cells(NamedTuple):

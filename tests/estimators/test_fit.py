@@ -57,6 +57,15 @@ def test_a_key_repeats_and_no_key_does_not():
     assert not np.array_equal(fit(key=None).mean, fit(key=None).mean)
 
 
+def test_a_release_says_whether_it_was_seeded():
+    stretched, fresh = dpg.secret_key(KEY), jax.random.split(dpg.secret_key())[0]
+    for key, seeded in ((KEY, True), (stretched, True), (None, False), (fresh, False)):
+        result = fit(key=key)
+        assert dpg.Result.from_json(result.to_json()).privacy.seeded is seeded
+        assert ("seeded" in repr(result)) is seeded
+        assert jax.eval_shape(lambda key: fit(X[:50], key=key), key).privacy.seeded is seeded
+
+
 def test_the_release_is_symmetric_positive_and_within_budget():
     result = fit()
     np.testing.assert_array_equal(result.covariance, result.covariance.T)
@@ -69,6 +78,7 @@ def test_new_rows_keys_and_budgets_reuse_the_compiled_program(caplog):
     fit()
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         fit(X * 3, key=jax.random.key(5), epsilon=2.5, delta=1e-7)
+        fit(key=None)
     assert "Compiling" not in caplog.text
 
 
@@ -109,6 +119,14 @@ def test_no_number_in_a_list_raises(cell):
     rows, missing = X.tolist(), X.copy()
     rows[0][0], missing[0, 0] = cell, np.nan
     np.testing.assert_array_equal(fit(rows).mean, fit(missing).mean)
+
+
+def test_no_cell_raises_under_vmap_or_the_strictest_settings():
+    tables = np.stack([X, X])
+    tables[0, :3, 0] = np.nan, 1e300, 1e-320
+    with jax.debug_nans(True), jax.debug_infs(True), np.errstate(all="raise"):
+        assert fit(tables[0], key=None).ok
+        assert jax.vmap(lambda x: fit(x, key=None))(tables).ok.all()
 
 
 def test_masked_cells_are_missing():

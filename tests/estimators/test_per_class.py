@@ -71,3 +71,10 @@ def test_bad_public_arguments():
         fit_per_class(x, list("abab"), 2, **budget)
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda x: fit_per_class(x, np.zeros(4), 2, **budget))(x)
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.vmap(lambda _: fit_per_class(x, np.zeros(4), 2, **budget))(x)
+
+
+def test_classes_fitted_with_no_key_are_not_seeded():
+    fits = fit_per_class(np.zeros((4, 2)), np.zeros(4), 2, epsilon=1, delta=0)
+    assert [result.privacy.seeded for result in fits.results] == [False, False]

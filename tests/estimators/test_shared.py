@@ -6,6 +6,7 @@ from numpy.testing import assert_array_equal
 from dpgauss_jax.data.rows import ArrayRows
 from dpgauss_jax.estimators.shared import BudgetExceededError, SharedBudget
 from dpgauss_jax.privacy.budget import Budget
+from dpgauss_jax.privacy.randomness import secret_key
 
 X, KEY = np.random.default_rng(0).normal(size=(4000, 3)), jax.random.key(0)
 
@@ -19,6 +20,7 @@ def test_fits_are_charged_until_one_is_refused_unread():
     shared = SharedBudget(4.0, 2e-6)
     first, second = (shared.fit(X, epsilon=2.0, delta=1e-6, key=KEY) for _ in range(2))
     assert first.ok and second.ok and first.privacy.epsilon == 2
+    assert first.privacy.seeded
     assert (first.mean != second.mean).all()
     with pytest.raises(BudgetExceededError):
         shared.fit(Untouchable(), epsilon=0.01, delta=0)
@@ -30,6 +32,7 @@ def test_each_method_is_charged_what_it_spends_even_if_it_declines():
     shared, few = SharedBudget(10.0, 1e-4, gaussian_share=0.5), X[:5]
     for options in ({}, {"method": "stable"}, {"method": "recursive", "kappa": 2, "radius": 1}):
         assert not shared.fit(few, epsilon=0.5, delta=1e-6, **options).ok
+    assert not SharedBudget(1, 0).fit(few, epsilon=1, delta=0, key=secret_key()).privacy.seeded
     adaptive, stable, recursive = shared.charges
     assert adaptive.mu == pytest.approx(Budget(0.5, 1e-6).mu, rel=0.01)
     assert stable.mu is None and stable.budget == Budget(0.5, 1e-6)
@@ -56,6 +59,8 @@ def test_fits_that_cannot_be_counted_are_refused():
     for attempt in (
         jax.jit(fit),
         lambda: jax.vmap(fit)(X[None]),
+        lambda: jax.vmap(lambda _: fit())(np.ones(2)),
+        lambda: jax.vmap(lambda _: shared.charge(epsilon=0.1, delta=0).times)(np.ones(2)),
         lambda: jax.vmap(lambda key: fit(key=key))(jax.random.split(KEY)),
     ):
         with pytest.raises(TypeError, match="times"):

@@ -16,8 +16,8 @@ from dpgauss_jax.privacy.randomness import Cells, draw_cells, secret_key
 KEY, COUNT = secret_key(jax.random.key(0)), 100_000
 
 
-def words(key=None, **options):
-    return jax.random.key_data(secret_key(key, **options))
+def words(key=None):
+    return jax.random.key_data(secret_key(key))
 
 
 def test_with_no_key_all_256_bits_come_from_the_operating_system(monkeypatch):
@@ -27,24 +27,46 @@ def test_with_no_key_all_256_bits_come_from_the_operating_system(monkeypatch):
     assert "chacha20" in str(secret_key().dtype)
 
 
-def test_with_no_key_every_call_member_and_iteration_is_fresh():
-    compiled, batched = jax.jit(words), jax.vmap(lambda x: words(inputs=x))
-    looped = jax.jit(lambda: jax.lax.map(lambda _: words(), jnp.zeros(3)))
-    twice = jax.jit(lambda: jnp.stack([words(), words()]))
-    x = jnp.zeros((3, 2))
-    keys = np.vstack(
-        [
-            words(),
-            words(),
-            compiled(),
-            compiled(),
-            batched(x),
-            jax.jit(batched)(x),
-            looped(),
-            twice(),
-        ]
-    )
-    assert len(np.unique(keys, axis=0)) == len(keys) == 15
+def draw(*_):
+    return (words()[:1] >> 1).astype(jnp.float32)[0]
+
+
+def weighted_sum(weights):
+    """Its gradient is the draws."""
+    return jax.lax.scan(lambda total, w: (total + w * jax.jit(draw)(), None), 0.0, weights)[0]
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda x: [draw(), draw()],
+        jax.jit(lambda x: [draw(), draw()]),
+        jax.vmap(jax.vmap(draw)),
+        jax.jit(jax.vmap(draw)),
+        jax.vmap(lambda _: jax.jit(draw)()),
+        jax.vmap(lambda _: jax.lax.map(draw, jnp.ones(2))),
+        lambda x: jax.grad(weighted_sum)(x[0]),
+        jax.jit(jax.vmap(jax.grad(weighted_sum))),
+        jax.grad(lambda x: jax.lax.map(weighted_sum, x).sum()),
+    ],
+)
+def test_with_no_key_every_call_member_and_iteration_is_fresh(run):
+    draws = np.ravel([run(jnp.ones((2, 2))) for _ in range(2)])
+    assert len(np.unique(draws)) == len(draws) >= 4
+
+
+def test_a_backward_pass_that_would_draw_again_is_refused():
+    with pytest.raises(NotImplementedError, match="checkpoint"):
+        jax.grad(jax.checkpoint(weighted_sum))(jnp.ones(2))
+
+
+@pytest.mark.parametrize("seed", [None, jax.random.key(0), jax.random.PRNGKey(0)])
+def test_a_seed_marks_every_key_that_comes_from_it(seed):
+    def descendant(key):
+        return secret_key(jax.random.fold_in(jax.random.split(secret_key(key))[1], 7))
+
+    for key in (descendant(seed), jax.jit(descendant)(seed)):
+        assert randomness.is_seeded(key) == (seed is not None)
 
 
 def test_a_given_key_is_reproducible_and_key_types_are_kept_apart():
