@@ -1,17 +1,24 @@
 """scikit-learn estimators, with the conventions of `sklearn.covariance`."""
 
+import warnings
 from typing import Any, Self
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from dpgauss_jax.data.arrays import coerced_array
 from dpgauss_jax.estimators.fit import Method, fit
 
 try:
     from sklearn.base import OneToOneFeatureMixin, TransformerMixin
     from sklearn.covariance import EmpiricalCovariance
-    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+    from sklearn.utils.validation import (
+        check_array,
+        check_is_fitted,
+        check_random_state,
+        validate_data,
+    )
 except ImportError as error:
     raise ImportError("This needs scikit-learn: pip install 'dpgauss-jax[sklearn]'.") from error
 
@@ -22,11 +29,18 @@ class PrivateCovariance(EmpiricalCovariance):
     """A differentially private mean and covariance. The parameters are those of `dpgauss_jax.fit`.
 
     Every call of `fit` spends the whole budget again, also inside a cross-validation or a grid
-    search. `random_state` is for experiments: a known seed voids privacy.
+    search.
+
+    `random_state` is for experiments: a known or guessed seed voids privacy. Meta-estimators such
+    as `BaggingClassifier` set it unasked, so `set_params` warns when it seeds an estimator that had
+    no seed. With `allow_seed=False` the noise is fresh whatever `random_state` is. A pickle or deep
+    copy of a fitted estimator leaves the seed out.
 
     After `fit` the estimator holds only released values: `location_`, `covariance_`, `precision_`,
     and the whole `Result` as `result_`. A fit that declines raises `DeclinedError`.
     """
+
+    allow_seed = True  # for pickles from before the parameter
 
     def __init__(
         self,
@@ -39,6 +53,7 @@ class PrivateCovariance(EmpiricalCovariance):
         radius: float | None = None,
         assume_centered: bool = False,
         random_state: int | np.random.RandomState | None = None,
+        allow_seed: bool = True,
     ) -> None:
         self.epsilon = epsilon
         self.delta = delta
@@ -48,12 +63,26 @@ class PrivateCovariance(EmpiricalCovariance):
         self.radius = radius
         self.assume_centered = assume_centered
         self.random_state = random_state
+        self.allow_seed = allow_seed
+
+    def set_params(self, **params: Any) -> Self:
+        had_none = self.random_state is None
+        super().set_params(**params)
+        if had_none and self._is_seeded():
+            warnings.warn(
+                f"{type(self).__name__} was given a random_state, which voids privacy for anyone "
+                "who knows or guesses it. Meta-estimators such as BaggingClassifier set one "
+                "unasked. Construct it with allow_seed=False to keep the noise fresh, or with a "
+                "random_state if this is an experiment.",
+                stacklevel=2,
+            )
+        return self
 
     def fit(self, X: Float[ArrayLike, "n d"], y: Any = None) -> Self:
         """Spend the budget on `X`. Rows with a NaN or an infinity count for nothing."""
         rows = self._validate(X, reset=True)
         key = None
-        if self.random_state is not None:
+        if self._is_seeded():
             key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
         result = fit(
             rows,
@@ -95,15 +124,26 @@ class PrivateCovariance(EmpiricalCovariance):
     def _validate(self, X: Any, *, reset: bool) -> Float[np.ndarray, "n d"]:
         if not reset:
             check_is_fitted(self)
-        # Raising on a NaN would reveal that there is one.
-        return validate_data(
-            self,
-            X,
-            reset=reset,
-            dtype=np.float64,
-            ensure_all_finite=False,
-            ensure_min_samples=2 if reset else 1,
-        )
+        # scikit-learn's own conversion and its errors would show cells, so it gets only the shape.
+        rows = coerced_array("X", X)
+        if rows.ndim != 2:
+            raise ValueError(
+                f"X must have shape (rows, columns), got {rows.shape}. Reshape your data: "
+                "X.reshape(-1, 1) is one column, and X.reshape(1, -1) one row."
+            )
+        blank = np.broadcast_to(0.0, rows.shape)
+        check_array(blank, ensure_all_finite=False, ensure_min_samples=2 if reset else 1)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        return rows
+
+    def _is_seeded(self) -> bool:
+        # scikit-learn requires that `set_params` take any value without raising.
+        return np.array_equal(self.allow_seed, True) and self.random_state is not None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # An unfitted estimator keeps its seed, since parallel searches pickle it for their workers.
+        state = super().__getstate__()
+        return {**state, "random_state": None} if self.__sklearn_is_fitted__() else state
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "result_")
@@ -111,7 +151,7 @@ class PrivateCovariance(EmpiricalCovariance):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
-        tags.non_deterministic = self.random_state is None
+        tags.non_deterministic = not self._is_seeded()
         return tags
 
 

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.covariance import EmpiricalCovariance
+from sklearn.ensemble import BaggingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
@@ -50,6 +51,44 @@ def test_a_decline_raises_with_the_status():
         PrivateCovariance(**SETTINGS).fit(np.full_like(ROWS, np.nan))
 
 
+def test_a_meta_estimator_seeds_with_a_warning_or_not_at_all():
+    def whitener(**options):
+        step = PrivateWhitener(epsilon=1.0, delta=1e-6, **options)
+        bag = BaggingClassifier(make_pipeline(step, LogisticRegression()), 1, bootstrap=False)
+        return bag.set_params(random_state=0).fit(ROWS, np.arange(len(ROWS)) % 2).estimators_[0][0]
+
+    with pytest.warns(UserWarning, match="voids privacy.*allow_seed=False"):
+        assert whitener().result_.privacy.seeded
+    first, second = whitener(allow_seed=False), whitener(allow_seed=False)
+    assert not first.result_.privacy.seeded and (first.location_ != second.location_).all()
+
+
+def test_only_an_unfitted_pickle_keeps_the_seed():
+    private = PrivateCovariance(**SETTINGS)
+    assert pickle.loads(pickle.dumps(private)).random_state == 0
+    loaded = pickle.loads(pickle.dumps(private.fit(ROWS)))
+    assert loaded.random_state is None and private.random_state == 0
+    assert loaded.result_.privacy.seeded
+
+
+@pytest.mark.parametrize("cell", [10**400, None, pd.NA, np.longdouble("1e4000"), -np.inf])
+@pytest.mark.parametrize("table", [np.asarray, np.ndarray.tolist, pd.DataFrame])
+def test_no_number_in_a_cell_raises(table, cell):
+    cells, missing = ROWS.astype(object), ROWS.copy()
+    cells[0, 0], missing[0, 0] = cell, np.nan
+    options = {"dtype": object} if table is pd.DataFrame else {}
+    white = PrivateWhitener(**SETTINGS).fit_transform(table(cells, **options))
+    assert_allclose(white[1:], PrivateWhitener(**SETTINGS).fit_transform(missing)[1:])
+
+
+@pytest.mark.parametrize("x", [[777.0, 1.0], pd.Series([777, 1]), [[777j], [1]], [["777x"], ["1"]]])
+def test_an_error_shows_no_cell(x):
+    with pytest.raises(ValueError, match="X") as caught:
+        PrivateCovariance(**SETTINGS).fit(x)
+    assert "777" not in f"{caught.value} {caught.value.__context__}"
+
+
+@pytest.mark.filterwarnings("ignore:.*was given a random_state")
 @pytest.mark.parametrize("kind", [PrivateCovariance, PrivateWhitener])
 def test_estimator_checks(kind, monkeypatch):
     """They use dozens of tiny shapes, so the ordinary estimate stands in for `fit`."""

@@ -1,7 +1,9 @@
 """Accept what people pass as an array. The checks look at shapes and types, never at a cell."""
 
+import contextlib
 import math
 import numbers
+import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,20 +11,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dpgauss_jax.data.frames import frame_columns, stack
+
 _NUMBERS = (numbers.Real, np.bool_, type(None))
 
 
 def _cell(value: Any) -> float:
+    missing = value is None or value is getattr(sys.modules.get("pandas"), "NA", None)
     try:
-        return math.nan if value is None else float(value)
+        return math.nan if missing else float(value)
     except OverflowError:
         return math.inf
+
+
+def _floats(array: np.ndarray) -> np.ndarray:
+    cells = np.ma.filled(array.astype(object), math.nan)
+    return np.array([_cell(cell) for cell in cells.flat]).reshape(array.shape)
+
+
+def _rectangular(name: str, value: Any) -> np.ndarray:
+    try:
+        with np.errstate(all="ignore"):
+            return np.asanyarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be rectangular: its rows differ in length") from None
 
 
 def _widened(array: np.ndarray) -> np.ndarray:
     """A list's numbers in float64. NumPy picks its type from the cells, which must not show."""
     if array.dtype == object and all(isinstance(cell, _NUMBERS) for cell in array.flat):
-        return np.array([_cell(cell) for cell in array.flat]).reshape(array.shape)
+        return _floats(array)
     with np.errstate(all="ignore"):
         return array.astype(np.float64) if array.dtype.kind in "biuf" else array
 
@@ -38,10 +56,7 @@ def real_array(name: str, value: Any) -> Any:
     elif isinstance(value, Iterator):
         raise TypeError(f"{name} must be an array: for batches use data.streams.from_batches")
     else:
-        try:
-            array = np.asarray(value)
-        except ValueError:
-            raise ValueError(f"{name} must be rectangular: its rows differ in length") from None
+        array = np.asarray(_rectangular(name, value))
         if isinstance(value, list | tuple):
             array = _widened(array)
     try:
@@ -62,6 +77,27 @@ def real_array(name: str, value: Any) -> Any:
         if masked:
             array[np.ma.getmaskarray(value)] = np.nan
     return array
+
+
+def coerced_array(name: str, value: Any) -> np.ndarray:
+    """`value` in float64, as scikit-learn reads it: objects and text may stand for numbers."""
+    columns, is_series = frame_columns(value), hasattr(value, "to_frame")
+    if columns and all(column.numeric for column in columns) and not is_series:
+        return stack(columns)
+    if not (hasattr(value, "toarray") or isinstance(value, str | bytes | Iterator)):
+        value = _rectangular(name, value)
+        if value.dtype.kind == "c":
+            raise ValueError(f"Complex data not supported: split {name} into real columns")
+        if value.dtype.kind in "OSU":
+            value = _parsed(name, value)
+    with np.errstate(all="ignore"):
+        return np.asarray(real_array(name, value), np.float64)
+
+
+def _parsed(name: str, array: np.ndarray) -> np.ndarray:
+    with contextlib.suppress(ValueError):  # its message quotes the cell
+        return _floats(array)
+    raise ValueError(f"{name} holds text that is not a number: use NaN for missing cells")
 
 
 def check_matrix(name: str, array: Any) -> None:

@@ -11,9 +11,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from dpgauss_jax.data.arrays import real_array
 from dpgauss_jax.estimators.arguments import MAX_COLUMNS
 from dpgauss_jax.estimators.recursive.assembly import (
     GaussianEstimate,
@@ -196,13 +196,11 @@ def _checked(
     radius: float = 0.0,
     matrix: bool = True,
 ) -> tuple[Any, Task, Array]:
-    x = x if isinstance(x, jax.Array) else np.asarray(x)
+    x = real_array("x", x)
     if x.ndim != 2 or 0 in x.shape:
         raise ValueError(f"x must have one row per record and some columns, got shape {x.shape}")
     if x.shape[1] > MAX_COLUMNS:  # the door's bound on rounding assumes it
         raise ValueError(f"x may have at most {MAX_COLUMNS:,} columns, got shape {x.shape}")
-    if not jnp.isdtype(x.dtype, ("bool", "integral", "real floating")):
-        raise TypeError(f"x must hold real numbers, got type {x.dtype}")
     outlier_rate = public_number("outlier_rate", outlier_rate)
     if not 0 <= outlier_rate < 0.5:
         raise ValueError(f"outlier_rate must be at least 0 and below 0.5, got {outlier_rate}")
@@ -214,7 +212,7 @@ def _checked(
     n, d = x.shape
     oracle.check_dimension(d * (d + 1) // 2 if matrix else d)
     task = Task(n, d, positive_number("epsilon", epsilon), outlier_rate, radius)
-    return x, task, secret_key(key, inputs=x)
+    return x, task, secret_key(key)
 
 
 def _checked_kappa(kappa: float) -> float:

@@ -177,3 +177,7 @@ def test_missing_bounds_are_named(options, cause):
 def test_bad_arguments_are_named(change, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         recursive.pure_dp_gaussian(**{"x": np.zeros((5, 2)), "epsilon": 1, **BOUNDS, **change})
+
+
+def test_no_number_in_a_list_raises():
+    assert not recursive.pure_dp_gaussian([[10**400, None]] * 5, epsilon=1, **BOUNDS).ok
