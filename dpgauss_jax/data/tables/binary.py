@@ -1,5 +1,6 @@
 """Formats that carry their own types: .npy, Parquet, Arrow and .xlsx."""
 
+import dataclasses
 import importlib
 import io
 import warnings
@@ -20,9 +21,16 @@ from dpgauss_jax.data.tables.columns import (
     name_columns,
 )
 from dpgauss_jax.data.tables.grid import read_grid
-from dpgauss_jax.data.tables.layout import is_blank
-from dpgauss_jax.data.tables.source import PARQUET
-from dpgauss_jax.data.tables.table import ReadOptions, Table, TableError
+from dpgauss_jax.data.tables.records import Record, is_blank
+from dpgauss_jax.data.tables.source import format_of
+from dpgauss_jax.data.tables.table import (
+    TEXT_LAYOUT,
+    ReadOptions,
+    Table,
+    TableError,
+    is_declared,
+    left_open,
+)
 
 
 def read_npy(data: bytes, options: ReadOptions) -> Table:
@@ -49,7 +57,7 @@ def read_arrow(data: bytes, options: ReadOptions) -> Table:
     """Read Parquet, or Arrow's own file format (Feather)."""
     arrow = _optional("pyarrow", "Parquet or Arrow")
     with _reading("a Parquet or Arrow file"):
-        if data.startswith(PARQUET):
+        if format_of(data) == "Parquet":
             parquet = importlib.import_module("pyarrow.parquet")
             table = parquet.ParquetFile(arrow.BufferReader(data)).read()
         else:
@@ -61,6 +69,8 @@ def read_arrow(data: bytes, options: ReadOptions) -> Table:
 
 def read_xlsx(data: bytes, options: ReadOptions) -> Table:
     openpyxl = _optional("openpyxl", ".xlsx")
+    # A workbook has neither to detect, so the other flags declare all of its layout.
+    options = dataclasses.replace(options, delimiter=",", encoding="utf-8")
     with _reading("an .xlsx file"), warnings.catch_warnings():
         # They concern styles and extensions, which have no bearing on the values.
         warnings.simplefilter("ignore")
@@ -72,7 +82,7 @@ def read_xlsx(data: bytes, options: ReadOptions) -> Table:
             sheets = [book[options.sheet]]
         else:
             raise TableError(f"There is no sheet {options.sheet!r}, only {listed(titles)}.")
-        filled = {sheet.title: records for sheet in sheets if (records := _sheet_records(sheet))}
+        filled = {sheet.title: rows for sheet in sheets if (rows := _sheet_records(sheet, options))}
     tables, errors = {}, []
     for title, records in filled.items():
         try:
@@ -85,23 +95,28 @@ def read_xlsx(data: bytes, options: ReadOptions) -> Table:
         raise errors[0] if errors else TableError("The workbook is empty.")
     [(title, table)] = tables.items()
     notes = (f"Read sheet {title!r}. --sheet picks another.",) if len(titles) > 1 else ()
-    return Table(table.values, table.columns, notes + table.notes)
+    detected = left_open(options, [*TEXT_LAYOUT, "sheet"] if len(titles) > 1 else TEXT_LAYOUT)
+    return dataclasses.replace(table, notes=notes + table.notes, detected=detected)
 
 
-def _read_records(records: list[list[str]], options: ReadOptions) -> Table:
-    return read_grid(lambda width: records, len(records), options)
+def _read_records(records: list[Record], options: ReadOptions) -> Table:
+    # A sheet goes on above and below its table, so blank rows count only between others.
+    filled = [index for index, record in enumerate(records) if not is_blank(record)]
+    first, last = min(filled, default=0), max(filled, default=-1)
+    starts_here = is_declared(options) and not options.header
+    return read_grid(records[0 if starts_here else first : last + 1], list, options)
 
 
-def _sheet_records(sheet: Any) -> list[list[str]]:
-    """A sheet's rows, from its first column in use to its last."""
+def _sheet_records(sheet: Any, options: ReadOptions) -> list[Record]:
+    """A sheet's rows, from its first column in use, or from A if no cell may decide that."""
     # The size that a sheet declares is often wrong.
     sheet.reset_dimensions()
     records = [[_as_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
     if all(map(is_blank, records)):
         return []
     used = {index for record in records for index, cell in enumerate(record) if cell}
-    first, stop = min(used), max(used) + 1
-    return [(record + [""] * stop)[first:stop] if record else [""] for record in records]
+    first, stop = 0 if is_declared(options) else min(used), max(used) + 1
+    return [(record + [""] * stop)[first:stop] for record in records]
 
 
 def _as_cell(value: Any) -> str:

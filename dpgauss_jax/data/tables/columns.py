@@ -70,6 +70,15 @@ def find_columns(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
     return positions
 
 
+def last_position(wanted: Sequence[str]) -> int:
+    """How many columns a file with no header needs, to have all of the wanted ones."""
+    numbers = [tidy(name).casefold().removeprefix("column_") for name in wanted]
+    for name, number in zip(wanted, numbers, strict=True):
+        if not number.isdecimal() or int(number) < 1:
+            raise TableError(f"There is no column {name!r}: with --no-header, count them from 1.")
+    return max(map(int, numbers))
+
+
 def check_used(names: Sequence[str], used: Sequence[int]) -> None:
     if not used:
         raise TableError(

@@ -10,15 +10,8 @@ import numpy as np
 from dpgauss_jax.data.tables import binary, source
 from dpgauss_jax.data.tables.cells import read_cell
 from dpgauss_jax.data.tables.columns import listed
-from dpgauss_jax.data.tables.grid import read_grid
-from dpgauss_jax.data.tables.layout import HEAD_RECORDS
-from dpgauss_jax.data.tables.records import (
-    NO_DELIMITER,
-    declared_delimiter,
-    detect_delimiter,
-    split_records,
-)
-from dpgauss_jax.data.tables.table import ReadOptions, Table, TableError
+from dpgauss_jax.data.tables.table import ReadOptions, Table, TableError, starts_with_row
+from dpgauss_jax.data.tables.text import read_text
 
 _LABEL_NAME = re.compile(r"(^|[ _.])(date|id)($|[ _.])", re.IGNORECASE)
 
@@ -34,23 +27,9 @@ def read_table(
     options = options or ReadOptions()
     if isinstance(file, str | os.PathLike):
         with open(file, "rb") as stream:
-            data = source.read_bytes(stream)
+            table = _read_stream(stream, options)
     else:
-        data = source.read_bytes(file)
-    if data.startswith(source.OLD_EXCEL):
-        raise TableError("This is an .xls or password-protected workbook: save it as .xlsx or CSV.")
-    if data.startswith(source.ZIP):
-        if b"xl/workbook" not in data:
-            raise TableError(
-                "This is a zip archive but not an .xlsx file: unpack it, or save as CSV."
-            )
-        table = binary.read_xlsx(data, options)
-    elif data.startswith(source.NPY):
-        table = binary.read_npy(data, options)
-    elif data.startswith((source.PARQUET, source.ARROW)):
-        table = binary.read_arrow(data, options)
-    else:
-        table = _read_text(data, options)
+        table = _read_stream(file, options)
     # -999 stays missing when it is spelled -999.0, or stored as a number.
     for code in (read_cell(text, options.decimal or ".") for text in options.missing):
         if code is not None:
@@ -62,25 +41,34 @@ def read_table(
     return dataclasses.replace(table, notes=notes + _gaps(table))
 
 
-def _read_text(data: bytes, options: ReadOptions) -> Table:
-    lines, guessed_code_page = source.decode_lines(data, options.encoding)
-    if lines[0].startswith("```") and lines[-1].strip() == "```":
-        lines = lines[1:-1] or [""]
-    declared = declared_delimiter(lines[0])
-    del lines[: max(options.skip_rows, declared is not None)]
-    if options.header is not False:
-        del lines[: next((index for index, line in enumerate(lines) if line.strip()), 0)]
-    delimiter = options.delimiter or declared or detect_delimiter(lines)
-    table = read_grid(
-        lambda width: split_records(lines, delimiter, width), len(lines), options, delimiter
+def _read_stream(stream: BinaryIO, options: ReadOptions) -> Table:
+    # A row can imitate any format's first bytes, but not the file's name.
+    name = str(getattr(stream, "name", ""))
+    suffixes = source.endings_of(name) if starts_with_row(options) else None
+    data = source.read_bytes(stream, suffixes)
+    match source.format_of(data, suffixes):
+        case "xls":
+            raise TableError(
+                "This is an .xls or password-protected workbook: save it as .xlsx or CSV."
+            )
+        case "zip" if b"xl/workbook" not in data:
+            raise TableError(
+                "This is a zip archive but not an .xlsx file: unpack it, or save as CSV."
+            )
+        case "zip":
+            return binary.read_xlsx(data, options)
+        case "npy":
+            return binary.read_npy(data, options)
+        case "Parquet" | "Arrow":
+            return binary.read_arrow(data, options)
+    table = read_text(data, options)
+    if (seeming := source.format_of(data)) == source.TEXT:
+        return table
+    note = (
+        f"The file starts like {seeming} data, but was read as text, as the flags declare. "
+        "If it is not text, unpack it first or give its name the usual ending."
     )
-    notes = list(table.notes)
-    doubtful = [name for name in table.columns if not name.isascii()]
-    if guessed_code_page and doubtful:
-        notes.append(f"The file is not UTF-8. If {listed(doubtful)} looks wrong, pass --encoding.")
-    if delimiter == NO_DELIMITER and any("," in line for line in lines[1:HEAD_RECORDS]):
-        notes.append("Read each line as one number, commas included. --delimiter , splits them.")
-    return dataclasses.replace(table, notes=tuple(notes))
+    return dataclasses.replace(table, notes=(note, *table.notes))
 
 
 def _gaps(table: Table) -> tuple[str, ...]:

@@ -1,95 +1,78 @@
-"""Split lines into cells, and find the delimiter that does it."""
+"""Join lines into rows, and split a row into cells. A row's cells depend on no other row."""
 
 import csv
+import functools
 import re
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
-from dpgauss_jax.data.tables.cells import is_number
-from dpgauss_jax.data.tables.layout import head_of, header_candidate
+from dpgauss_jax.data.tables.cells import is_number, is_text
+
+Record = list[str]
 
 WHITE_SPACE = " "
 # Stands for a file of one column: no line holds it.
 NO_DELIMITER = "\x1f"
-# A quoted cell may span this many lines. A quote still open after that was a typing error.
-MAX_CELL_LINES = 200
-# A delimiter must split this share of the first lines; titles and bad rows are the rest.
-MIN_SPLIT_SHARE = 0.5
-# The start of a wide line shows its delimiter as well as all of it does.
-MAX_JUDGED_CELLS = 200
-
-_EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 
-def split_records(lines: Sequence[str], delimiter: str, width: int = 0) -> Iterator[list[str]]:
-    """The records of a file, one list of cells each.
-
-    A record goes past the end of its line only if it is well formed and has `width` cells (any
-    number if that is 0), so a stray quote spoils its own row and not those after it.
-    """
-    position = 0
-    while position < len(lines):
-        line, used = lines[position], 1
-        if delimiter == WHITE_SPACE and line.startswith("# ") and line[2:].strip():
-            # NumPy writes a header as a comment, and the mark is no column.
-            first, *others = line[2:].split()
-            yield [f"# {first}", *others]
-        elif '"' not in line:
-            yield line.split(None if delimiter == WHITE_SPACE else delimiter) or [""]
-        else:
-            cells, used = _split_quoted(lines, position, delimiter, width)
-            yield cells
-        position += used
+def is_blank(record: Record) -> bool:
+    return not "".join(record).strip()
 
 
-def _split_quoted(
-    lines: Sequence[str], start: int, delimiter: str, width: int
-) -> tuple[list[str], int]:
-    def trimmed(line: str) -> str:
-        return line.strip() if delimiter == WHITE_SPACE else line.rstrip(" ")
-
-    stop = min(start + MAX_CELL_LINES, len(lines))
-    following = (trimmed(lines[index]) + "\n" for index in range(start, stop))
-    reader = csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        cells = next(reader)
-        if reader.line_num == 1 or width in (0, len(cells)):
-            return cells, reader.line_num
-    except csv.Error:
-        pass
-    line = trimmed(lines[start])
-    try:
-        if line.count('"') % 2 == 0:
-            return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)), 1
-    except csv.Error:
-        pass
-    return line.split(delimiter), 1
+def is_comment(record: Record) -> bool:
+    """A line that starts with `#` and has no number; `#N/A,3` is data, and `#,a,b` a header."""
+    first = record[0].strip()
+    marked = first.startswith("#") and is_text(first) and (first != "#" or len(record) == 1)
+    return marked and not any(map(is_number, record[1:]))
 
 
-def declared_delimiter(line: str) -> str | None:
-    """The delimiter named by a first line such as `sep=;`."""
-    match = _EXCEL_HINT.fullmatch(line)
-    return match[1] if match else None
+def split_cells(row: str, delimiter: str) -> Record:
+    spaced = delimiter == WHITE_SPACE
+    if spaced and row.startswith("# ") and row[2:].strip():
+        # NumPy writes a header as a comment, and the mark is no column.
+        first, *others = row[2:].split()
+        return [f"# {first}", *others]
+    if '"' in row and not leaves_quote_open(row, delimiter):
+        trimmed = row.strip().replace("\t", " ") if spaced else row.rstrip(" ")
+        try:
+            return next(csv.reader([trimmed], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            pass
+    return row.split(None if spaced else delimiter) or [""]
 
 
-def detect_delimiter(lines: Sequence[str]) -> str:
-    """The delimiter under which the start of the file looks most like a table of numbers."""
-    candidates = (",", "\t", ";", "|", NO_DELIMITER, WHITE_SPACE)
-    return max(candidates, key=lambda delimiter: _plausibility(lines, delimiter))
+def leaves_quote_open(line: str, delimiter: str) -> bool:
+    """True of `1,"two` and not of `1,5ft 11"`, whose quote opens no cell."""
+    return line.count('"') % 2 == 1 and not _well_quoted(delimiter).fullmatch(line)
 
 
-def _plausibility(lines: Sequence[str], delimiter: str) -> tuple[bool, bool, bool, int]:
-    head = head_of(record[:MAX_JUDGED_CELLS] for record in split_records(lines, delimiter))
-    records = [record for record in head if "".join(record).strip()]
-    numbers = [[cell for cell in record if is_number(cell)] for record in records]
-    # Titles and comments say nothing about the delimiter.
-    widths = [len(record) for record, found in zip(records, numbers, strict=True) if found]
-    width = Counter(widths or map(len, records)).most_common(1)[0][0] if records else 0
-    if delimiter == NO_DELIMITER:
-        splits = len(widths) >= MIN_SPLIT_SHARE * len(records)
-    else:
-        splits = width > 1 and sum(len(r) > 1 for r in records) >= MIN_SPLIT_SHARE * len(records)
-    header = header_candidate(head) if splits else None
-    has_header = header is not None and len(head[header]) >= max(width - 1, min(width, 2))
-    digits = sum(char.isdecimal() for found in numbers for cell in found for char in cell)
-    return splits, has_header and digits > 0, delimiter != WHITE_SPACE, digits
+def join_lines(
+    lines: Sequence[str], delimiter: str, is_one_row: Callable[[Sequence[str]], bool]
+) -> Iterator[str]:
+    """The rows of a file. Lines that a quoted cell spans are joined, if `is_one_row` agrees."""
+    start = 0
+    while start < len(lines):
+        row, stop = lines[start], start + 1
+        if '"' in row and leaves_quote_open(row, delimiter):
+            ends = (i + 1 for i in range(stop, len(lines)) if lines[i].count('"') % 2)
+            span = lines[start : next(ends, stop)]
+            joined = "\n".join(span)
+            if _well_quoted(delimiter).fullmatch(joined) and is_one_row(span):
+                row, stop = joined, start + len(span)
+        yield row
+        start = stop
+
+
+def looks_like_one_row(span: Sequence[str], delimiter: str, width: int | None = None) -> bool:
+    """Whether lines between two quotes are parts of a row, and not rows with stray quotes."""
+    cells = len(split_cells("\n".join(span), delimiter))
+    width = width or cells
+    whole = [record for line in span if len(record := split_cells(line, delimiter)) == width]
+    are_rows = len(whole) > 1 and any(is_number(cell) for record in whole for cell in record)
+    return cells == width and not are_rows
+
+
+@functools.cache
+def _well_quoted(delimiter: str) -> re.Pattern[str]:
+    between, pad = (r" \t", "") if delimiter == WHITE_SPACE else (re.escape(delimiter), " *")
+    cell = rf'(?:{pad}"[^"]*(?:""[^"]*)*"{pad}|(?!{pad}")[^{between}\n]*)'
+    return re.compile(rf"{cell}(?:[{between}]{cell})*")

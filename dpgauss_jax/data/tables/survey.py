@@ -1,19 +1,18 @@
 """Decide from a sample of the rows which columns hold numbers, and with which decimal mark.
 
-Each decision is a vote among many cells, so that one bad cell does not sway it.
+Each decision is a vote, and a row has one however many cells it has.
 """
 
 import math
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from dpgauss_jax.data.tables.cells import Typed, read_cell
+from dpgauss_jax.data.tables.cells import read_cell
 from dpgauss_jax.data.tables.table import TableError
 
 # A column with numbers in fewer of its cells than this is empty but for slips of the hand.
 MIN_FILLED_SHARE = 0.01
-# Cells that show the decimal mark must be at least this share of those whose value hangs on it.
+# Rows that show the decimal mark must be at least this share of those whose value hangs on it.
 MIN_EVIDENCE_SHARE = 0.005
 
 
@@ -24,12 +23,11 @@ class Tally:
     cells: int = 0
     numbers: int = 0
     text: int = 0
-    points: int = 0
-    """Cells like 1.5, which are numbers only if the decimal mark is a point."""
-    commas: int = 0
-    ambiguous: int = 0
+    points: set[int] = field(default_factory=set)
+    """The rows with a cell like 1.5, which is a number only if the decimal mark is a point."""
+    commas: set[int] = field(default_factory=set)
+    ambiguous: list[str] = field(default_factory=list)
     """Cells like 1,234, which are a different number under each mark."""
-    example: str = ""
 
     @property
     def is_numeric(self) -> bool:
@@ -42,21 +40,22 @@ class Tally:
 
 def tally(cells: Sequence[str], missing: Sequence[str]) -> Tally:
     result = Tally(len(cells))
-    for (cell, typed), times in Counter((c, isinstance(c, Typed)) for c in cells).items():
+    for row, cell in enumerate(cells):
         if cell.strip() in missing:
             continue
         point = comma = read_cell(cell, ".")
-        if not typed and ("." in cell or "," in cell):
+        if "." in cell or "," in cell:
             comma = read_cell(cell, ",")
         if point is None and comma is None:
-            result.text += times
+            result.text += 1
         elif point is None or not math.isnan(point):
-            result.numbers += times
-            result.points += times * (comma is None)
-            result.commas += times * (point is None)
-            if None not in (point, comma) and point != comma:
-                result.ambiguous += times
-                result.example = cell.strip()
+            result.numbers += 1
+            if comma is None:
+                result.points.add(row)
+            elif point is None:
+                result.commas.add(row)
+            elif point != comma:
+                result.ambiguous.append(cell.strip())
     return result
 
 
@@ -68,22 +67,29 @@ def decimal_marks(
     A column's own cells decide if they can, and otherwise those of all `tallies`, which may go on
     past the named ones.
     """
-    points, commas = sum(t.points for t in tallies), sum(t.commas for t in tallies)
+    points = len({row for column in tallies for row in column.points})
+    commas = len({row for column in tallies for row in column.commas})
     marks, notes = [], []
     for column, name in zip(tallies, names, strict=False):
-        mark = _vote(column.points, column.commas, column.ambiguous)
-        mark = mark or _vote(points, commas, column.ambiguous)
-        if mark is None and column.ambiguous > 1:
-            question = f"{column.example!r} in column {name!r}"
-            if delimiter != "," and ("," in column.example or delimiter == ";"):
+        at_stake = len(column.ambiguous)
+        mark = _vote(len(column.points), len(column.commas), at_stake)
+        mark = mark or _vote(points, commas, at_stake)
+        if mark is None and at_stake:
+            # The middle one has a comma if most of them do.
+            example = sorted(column.ambiguous, key=lambda cell: "," in cell)[at_stake // 2]
+            question = f"{example!r} in column {name!r}"
+            is_open = delimiter != "," and ("," in example or delimiter == ";")
+            # One row alone may not stop the reading.
+            if is_open and at_stake > 1:
                 raise TableError(
                     f"{question} is a different number with a decimal point than with a decimal "
                     "comma, and the file does not show which it uses. "
                     "Pass --decimal point or --decimal comma."
                 )
-            if "," in column.example:
-                notes.append(f"Read {question} as thousands. --decimal comma says otherwise.")
-        marks.append(mark or ("," if commas > points and not column.ambiguous else "."))
+            if is_open or "," in example:
+                meaning = "thousands" if "," in example else "a decimal"
+                notes.append(f"Read {question} as {meaning}. --decimal comma says otherwise.")
+        marks.append(mark or ("," if commas > points and not at_stake else "."))
     return marks, notes
 
 

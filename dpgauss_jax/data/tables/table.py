@@ -1,5 +1,6 @@
 """What the readers are told, what they return, and their limits."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,9 @@ from jaxtyping import Float
 MAX_COLUMNS_IN_FILE = 20_000
 MAX_COLUMNS_USED = 2_000
 MAX_LINE_BYTES = 4 * 2**20
+
+# With all of these options given, nothing about a text file is detected.
+TEXT_LAYOUT = ("columns", "header", "delimiter", "decimal", "encoding")
 
 
 class TableError(ValueError):
@@ -32,6 +36,8 @@ class ReadOptions:
     missing: tuple[str, ...] = ()
     """Further spellings of a missing value, such as "-999"."""
     sheet: str | None = None
+    multiline: bool = False
+    """Whether to trust the file's quotes, so that any quoted cell may hold line breaks."""
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
@@ -52,6 +58,21 @@ class Table:
     columns: tuple[str, ...]
     notes: tuple[str, ...] = ()
     """Remarks for the data's owner. They are not private."""
+    detected: tuple[str, ...] = ()
+    """The flags that were left to detection, which is not private either."""
+
+
+def left_open(options: ReadOptions, fields: Iterable[str]) -> tuple[str, ...]:
+    return tuple(f"--{field}" for field in fields if getattr(options, field) is None)
+
+
+def is_declared(options: ReadOptions) -> bool:
+    return not left_open(options, TEXT_LAYOUT)
+
+
+def starts_with_row(options: ReadOptions) -> bool:
+    """Whether a file's first bytes are declared to be a row's, and so may decide nothing."""
+    return is_declared(options) and not options.header and not options.skip_rows
 
 
 def count(number: int, noun: str) -> str:

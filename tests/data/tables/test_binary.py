@@ -68,3 +68,17 @@ def test_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(TableError, match=r"dpgauss-jax\[files\]"):
         read_table(stream)
+
+
+@pytest.mark.parametrize("first", [[None, None, None], ["x", 1, 2], [None, "a", "b", 7]])
+def test_in_a_declared_sheet_a_row_changes_only_itself(first):
+    options = ReadOptions(columns=("2", "3"), header=False, decimal=".", sheet="data")
+    table = read_table(workbook(data=[first, [None, 3, 4], [None, 5, 6]]), options)
+    assert table.detected == ()
+    assert_array_equal(table.values[1:], [[3, 4], [5, 6]])
+
+
+def test_only_a_workbook_has_a_layout_to_detect():
+    assert read_table(saved(FRAME.to_parquet)).detected == ()
+    assert read_table(saved(FRAME.to_excel)).detected == ("--columns", "--header", "--decimal")
+    assert "--sheet" in read_table(workbook(data=[["a"], [1]])).detected

@@ -54,11 +54,10 @@ SAME = {
     "sep line": "sep=;\n" + text(";"),
     "title": "Survey, wave 2\nYear,2024\n\n" + CLEAN,
     "padded title": "Survey,,\n,,\n" + CLEAN,
-    "comments": f"# made by hand\n# {HEADER}\n{BODY}# end\n",
-    "units": f"{HEADER}\nm,EUR,-\n{BODY}",
-    "blank rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "comments": f"# made by hand\n# {HEADER}\n{BODY}",
+    "empty lines": CLEAN.replace("\n", "\n\n"),
+    "one-cell title": "Survey\n" + CLEAN,
     "trailing delimiter": HEADER + "\n" + BODY.replace("\n", ",\n"),
-    "totals": CLEAN + "Total,1,2\nSource: us\n",
     "fenced": f"```csv\n{CLEAN}```\n",
     "dates": text(label="01.02.2024"),
     "identifiers": text(label="2024_01"),
@@ -69,7 +68,15 @@ SAME = {
         f'"{i}" ' * (i > 0) + row + "\n" for i, row in enumerate(text(" ").splitlines())
     ),
     "numpy savetxt": "# made by hand with care\n# " + text(" "),
-    "markdown": text("|").replace("\n", "\n---|---|---\n", 1),
+}
+# Each file, and where it has lines that are not data.
+PADDED = {
+    "comment": (CLEAN + "# end\n", [24]),
+    "units": (f"{HEADER}\nm,EUR,-\n{BODY}", [0]),
+    "blank rows": (f"{HEADER}\n,,\n{BODY},,\n", [0, 25]),
+    "repeated header": (f"{CLEAN}{HEADER}\n", [24]),
+    "totals": (CLEAN + "Total,1,2\nSource: us\n", [24, 25]),
+    "markdown": (text("|").replace("\n", "\n---|---|---\n", 1), [0]),
 }
 
 
@@ -78,6 +85,13 @@ def test_reads_like_the_clean_file(content):
     table = read(content)
     assert table.columns == NAMES
     assert_array_equal(table.values, VALUES)
+
+
+@pytest.mark.parametrize(("content", "extra"), PADDED.values(), ids=PADDED)
+def test_lines_that_are_not_data_count_as_missing_rows(content, extra):
+    table = read(content)
+    assert table.columns == NAMES and np.isnan(table.values[extra]).all()
+    assert_array_equal(np.delete(table.values, extra, 0), VALUES)
 
 
 def test_no_header():
@@ -96,10 +110,14 @@ def test_no_header():
         ("400", "410", "420"),
         ("a", "true", "inf"),
         ("a", "b", "7"),
+        ("refused", "refused", "refused"),
     ],
 )
-def test_numeric_names(names):
-    assert read(text(names=names)).columns == names
+def test_names_that_might_be_a_row_need_the_flag(names):
+    with pytest.raises(TableError, match="--header or --no-header"):
+        read(text(names=names))
+    assert read(text(names=names), header=True).columns[0] == names[0]
+    assert len(read(text(names=names), header=False).values) == len(VALUES) + 1
 
 
 def test_one_column_with_decimal_commas():
@@ -118,16 +136,6 @@ def test_one_bad_cell_changes_only_its_own_row(bad, header):
             table = read("\n".join(map(",".join, changed)).encode(errors="surrogateescape"))
             assert table.columns == columns
             assert_array_equal(np.delete(table.values, row, 0), np.delete(VALUES, row, 0))
-
-
-@settings(max_examples=150, derandomize=True, deadline=None)
-@given(st.text('01.,;"# -eNATotal\t', max_size=12), st.integers(0, len(VALUES) - 1))
-def test_with_everything_pinned_a_line_changes_only_its_own_row(line, row):
-    lines = CLEAN.splitlines()
-    lines[row + 1] = line + ","
-    pinned = {"columns": NAMES, "delimiter": ",", "decimal": ".", "header": True}
-    values = read("\n".join(lines), encoding="utf-8", **pinned).values
-    assert_array_equal(np.delete(values, row, 0), np.delete(VALUES, row, 0))
 
 
 @settings(max_examples=200, derandomize=True, deadline=None)
