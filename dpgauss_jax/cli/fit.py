@@ -5,6 +5,7 @@ for the data's owner. Every run spends its budget, even one that declines.
 """
 
 import argparse
+import dataclasses
 import sys
 from typing import TYPE_CHECKING
 
@@ -60,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--header",
         action=argparse.BooleanOptionalAction,
-        help="whether the first line holds names; every other line then counts as a row",
+        help="whether the first line, after any --skip-rows, holds names, which are published",
     )
     add("--skip-rows", type=int, default=0, metavar="N", help="ignore the first N lines")
     add("--encoding", help="such as cp1251 or shift-jis")
@@ -70,6 +71,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="TEXT",
         help="another spelling of a missing value, such as -999; may be repeated",
+    )
+    add(
+        "--multiline",
+        action="store_true",
+        help="trust the file's quotes, so that any quoted cell may hold line breaks",
     )
     add("--sheet", help="the name of the sheet in an .xlsx file")
 
@@ -99,6 +105,8 @@ def run(args: argparse.Namespace) -> int:
         key=None if args.seed is None else jax.random.key(args.seed),
         columns=table.columns,
     )
+    privacy = dataclasses.replace(result.privacy, detected=table.detected)
+    result = dataclasses.replace(result, privacy=privacy)
     if not result.ok:
         tell(f"dpgauss fit: declined: {result.status}")
         return DECLINED
@@ -128,6 +136,7 @@ def _read(args: argparse.Namespace) -> "Table":
         encoding=args.encoding,
         missing=tuple(args.missing),
         sheet=args.sheet,
+        multiline=args.multiline,
     )
     piped = args.file == arguments.STANDARD_STREAM
     return read_table(sys.stdin.buffer if piped else args.file, options)

@@ -20,10 +20,12 @@ def summary(result: Result) -> str:
     facts = [
         f"Private mean and covariance of {result.n:,} rows ({result.method})",
         f"Guarantee: {result.privacy}, for replacing one row",
+        *_caveat(result.privacy.detected),
         f"Budget:    {spent or 'nothing spent'}",
         f"Status:    {result.status}",
     ]
-    wrap = textwrap.TextWrapper(LINE_WIDTH, subsequent_indent=" " * len("Guarantee: ")).fill
+    indent = " " * len("Guarantee: ")
+    wrap = textwrap.TextWrapper(LINE_WIDTH, subsequent_indent=indent, break_on_hyphens=False).fill
     parts = ["\n".join(wrap(printable(fact)) for fact in facts)]
     if result.ok:
         parts.append(_columns(result))
@@ -60,6 +62,16 @@ def with_bar(value: float, bar: float) -> tuple[str, str]:
     if last >= -7 and first < 15:
         return f"{value:z.{max(0, -last)}f}", f"{bar:.{max(0, -last)}f}"
     return f"{value:z.{min(first - last + 1, 15)}g}", f"{bar:.2g}"
+
+
+def _caveat(detected: tuple[str, ...]) -> list[str]:
+    if not detected:
+        return []
+    flags = ", ".join("--header or --no-header" if f == "--header" else f for f in detected)
+    return [
+        "Caveat:    the file's layout was detected from its rows, which the guarantee does not "
+        f"cover. To settle it, pass {flags}"
+    ]
 
 
 def _percent(share: float) -> str:

@@ -47,6 +47,20 @@ def test_fit_saves_an_accurate_release_and_show_prints_it_again(run):
     assert run("show", "r.json") == (0, out, "")
 
 
+def test_the_guarantee_names_the_flags_left_to_detection(run):
+    def printed(flags):
+        status, out, _ = run("fit", "table.csv", *BUDGET, *flags.split(), "-o", "r.json")
+        assert status == 0
+        return " ".join(out.split())
+
+    some = "--columns a,b,c --delimiter , --encoding utf-8"
+    assert "To settle it, pass --header or --no-header, --decimal Budget" in printed(some)
+    assert load("r.json").privacy.detected == ("--header", "--decimal")
+    Path("table.csv").write_text(csv_text(ROWS).replace("Ann", '"Ann\n1,2,3,4\nLee"', 1))
+    out = printed(f"{some} --header --decimal point --multiline")
+    assert "20,000 rows" in out and "Caveat" not in out
+
+
 def test_a_seed_repeats_across_formats_and_no_seed_does_not(run, monkeypatch):
     def mean(file, *flags):
         return json.loads(run("fit", file, *BUDGET, "-o", "-", *flags)[1])["mean"]
