@@ -5,7 +5,7 @@ Its sensitivity is relative: for the covariances S and T of any two neighbours,
 no bound on its condition number is needed. docs/proof-stable.md has the accounting.
 
 That accounting is for exact real draws. Only `sample_on_grid`, which needs a public bound on the
-matrix, is proved private as computed in floating point.
+matrix, is proved private as computed in floating point. NaN and infinite entries are read as 0.
 """
 
 import math
@@ -21,16 +21,11 @@ from dpgauss_jax.once import once
 from dpgauss_jax.precision import in_float64, is_traced
 from dpgauss_jax.privacy.budget import Budget, positive_number
 from dpgauss_jax.privacy.grid import perturb
+from dpgauss_jax.privacy.members import member_key
 from dpgauss_jax.privacy.noise import Noise
-from dpgauss_jax.privacy.randomness import (
-    NORMAL_ERROR,
-    Cells,
-    draw_cells,
-    normal,
-    normal_from,
-    secret_key,
-)
+from dpgauss_jax.privacy.randomness import NORMAL_ERROR, Cells, draw_cells, normal, normal_from
 from dpgauss_jax.privacy.truncated_laplace import approximate_budget
+from dpgauss_jax.privacy.values import exact_parts, read_value
 
 # With more samples the noise would approach rounding error. Fewer are always private.
 MAX_SAMPLES = 2**40
@@ -109,16 +104,16 @@ def _checked_count(k: Any) -> int:
 
 
 def _checked_matrices(covariance: Any) -> Any:
-    array = covariance if hasattr(covariance, "dtype") else np.asarray(covariance, np.float64)
-    if array.ndim < 2 or array.shape[-1] != array.shape[-2] or np.iscomplexobj(array):
-        raise ValueError(f"covariance must be real, of shape (..., d, d), got shape {array.shape}")
+    array = read_value("covariance", covariance)
+    if array.ndim < 2 or array.shape[-1] != array.shape[-2]:
+        raise ValueError(f"covariance must be of shape (..., d, d), got shape {array.shape}")
     return array
 
 
 def _root(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     """A square root that keeps its relative accuracy when columns differ in scale."""
-    covariance = covariance.astype(jnp.float64)
-    scales = jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))[..., None]
+    covariance = jnp.add(*exact_parts(covariance))
+    scales = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=-2, axis2=-1), 0))[..., None]
     safe = jnp.where(scales > 0, scales, 1)
     values, vectors = jnp.linalg.eigh(covariance / (safe * safe.mT))
     return scales * vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]
@@ -141,7 +136,7 @@ def gaussian_sampling_mechanism(
         count: Any = k
     else:
         count = np.asarray(float(_checked_count(np.asarray(k)[()])))
-    return _bartlett(array, count, secret_key(key, inputs=(array, count)))
+    return _bartlett(array, count, member_key(key, (array, count)))
 
 
 @in_float64
@@ -172,16 +167,18 @@ def gaussian_samples(
 ) -> Float[Array, "*batch k d"]:
     """The `k` draws themselves, which in exact arithmetic are as private as their second moment.
 
-    They are not rounded, so their low bits can reveal the matrix.
+    Floating point is not covered by a proof. Each entry is rounded to 30 bits, which removes the
+    low bits that would tell neighbours apart, but not in an entry that is very near 0.
     """
     array = _checked_matrices(covariance)
-    return _samples(array, _checked_count(k), secret_key(key, inputs=array))
+    return _samples(array, _checked_count(k), member_key(key, array))
 
 
 @in_float64
 def _samples(covariance: Array, k: int, key: Array) -> Array:
     *batch, _, d = covariance.shape
-    return normal(key, (*batch, k, d)) @ _root(covariance).mT
+    samples = normal(key, (*batch, k, d)) @ _root(covariance).mT
+    return jax.lax.reduce_precision(samples, exponent_bits=11, mantissa_bits=_FACTOR_BITS - 1)
 
 
 def grid_sampling_count(sensitivity: float, budget: Budget) -> int:
@@ -200,11 +197,12 @@ def sample_on_grid(
 ) -> Float[Array, "d d"]:
     """Gaussian sampling that meets `budget` as computed, low bits included, in O(k d^2) time.
 
-    `k` is at most `grid_sampling_count`, and `largest` is a public bound on the eigenvalues.
+    `k` is at most `grid_sampling_count`, and `largest` is a public bound on the eigenvalues. The
+    sensitivity must allow for the rounding in one eigendecomposition (docs/proof-stable.md).
     """
     d, k = len(covariance), jnp.asarray(k).astype(jnp.int64)
     rows, columns = np.triu_indices(d)
-    samples, blur = jax.random.split(key)
+    samples, blur = jax.random.split(member_key(key, (covariance, k)))
     root = once(_root(covariance))
     moment = _second_moment(root, k, samples)[rows, columns]
     step = _grid_step(d, largest)

@@ -1,55 +1,101 @@
 """The standard mechanisms, for use on a value whose sensitivity the caller has bounded.
 
-With no `key` the randomness comes from the operating system. With one, each works under `jit` and
-`vmap`. Noise is drawn in float64, with unbounded tails. The sum is an ordinary float, whose low
-bits can reveal the value; `fit` avoids that by releasing on a grid (see `door`).
+Each is private as computed, low bits and tails included (docs/proof-mechanisms.md). With no `key`
+the randomness comes from the operating system. Each works under `jit` and `vmap`, where the members
+of a batch never share noise. Noise is added to the value with NaN and infinities read as 0, so the
+sensitivity must hold for that reading.
 """
 
+import math
+import operator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
-from dpgauss_jax.precision import in_float64, is_traced
+from dpgauss_jax.precision import in_float64
+from dpgauss_jax.privacy.additive import release
 from dpgauss_jax.privacy.budget import Budget, positive_number
+from dpgauss_jax.privacy.calibration import Calibration, calibrate
+from dpgauss_jax.privacy.choice import choose
+from dpgauss_jax.privacy.members import member_key
 from dpgauss_jax.privacy.noise import BallNoise, GaussianNoise, LaplaceNoise, Noise, WishartNoise
-from dpgauss_jax.privacy.randomness import draw_cells, exponential, secret_key
-from dpgauss_jax.symmetric import smat
+from dpgauss_jax.privacy.randomness import Cells
+from dpgauss_jax.privacy.values import (
+    checked_sensitivity,
+    exact_parts,
+    is_integer,
+    read_value,
+    underflow,
+)
+from dpgauss_jax.symmetric import svec_layout, svec_positions, triangle
 
 
-def _as_array(value: Any) -> Any:
-    array = value if hasattr(value, "dtype") else np.asarray(value)
-    if array.size == 0 or not jnp.isdtype(array.dtype, ("bool", "integral", "real floating")):
-        raise ValueError(f"expected real numbers, got shape {array.shape} of type {array.dtype}")
-    return array
+class _WishartTriangle(WishartNoise):
+    """The plain upper triangle. Scaling the value as `svec` does would round it at its own size."""
 
+    def draw(self, cells: Cells) -> Float[Array, " size"]:
+        return super().draw(cells) / svec_layout(self.side)[2]
 
-def _checked(sensitivity: Any) -> Any:
-    """A traced sensitivity cannot raise, so one that is not positive gives NaN instead."""
-    if is_traced(sensitivity):
-        return jnp.where(sensitivity > 0, sensitivity, jnp.nan)
-    return np.asarray(positive_number("sensitivity", sensitivity))
+    def error(self, energy: float) -> float:
+        return 1.01 * super().error(energy)  # for the division
+
+    @property
+    def norm_over_euclidean(self) -> float:
+        return math.sqrt(2 * self.side)
 
 
 @in_float64
-def _add(value: Array, noise: Noise, sensitivity: Array, strength: Array, key: Array) -> Array:
-    value = value.astype(jnp.float64)
-    draw = noise.draw(draw_cells(key, noise.cells)) * (sensitivity.astype(jnp.float64) / strength)
-    if isinstance(noise, WishartNoise):
-        return (value + value.T) / 2 + smat(draw)
-    return value + draw.reshape(value.shape)
+def _add(
+    value: Real[Array, "*shape"],
+    calibration: Calibration,
+    sensitivity: Float[Array, ""],
+    key: PRNGKeyArray,
+) -> Float[Array, "*shape"]:
+    parts = exact_parts(value.ravel())
+    return release(parts, calibration, sensitivity, underflow(value), key).reshape(value.shape)
 
 
-def _release(value: Any, noise: Noise, sensitivity: Any, strength: float, key: Any) -> Array:
-    key = secret_key(key, inputs=(value, sensitivity))
-    strengths: Any = np.asarray(strength)
-    return _add(value, noise, _checked(sensitivity), strengths, key)
+@in_float64
+def _add_symmetric(
+    matrix: Real[Array, "m m"],
+    calibration: Calibration,
+    sensitivity: Float[Array, ""],
+    key: PRNGKeyArray,
+) -> Float[Array, "m m"]:
+    high, low = exact_parts(matrix)
+    # The symmetric part, still as an exact sum of two floats.
+    doubled = (high + high.T, low + low.T) if is_integer(matrix) else (high, high.T)
+    first, second = (part[np.triu_indices(len(matrix))] / 2 for part in doubled)
+    upper = release((first, second), calibration, sensitivity, underflow(matrix), key)
+    return upper[svec_positions(len(matrix))]
 
 
-def gaussian_sigma(*, sensitivity: float, epsilon: float, delta: float) -> float:
-    """The least standard deviation that gives (epsilon, delta)-DP, for any epsilon."""
-    return positive_number("sensitivity", sensitivity) / Budget(epsilon, delta).mu
+def _release(array: Any, law: Noise, sensitivity: Any, budget: Budget, key: Any) -> Array:
+    add = _add_symmetric if isinstance(law, WishartNoise) else _add
+    sensitivity, calibration = checked_sensitivity(sensitivity), calibrate(law, budget)
+    return add(array, calibration, sensitivity, member_key(key, (array, sensitivity)))
+
+
+def _gaussian_budget(epsilon: float, delta: float) -> Budget:
+    budget = Budget(epsilon, delta)
+    if budget.pure:
+        raise ValueError("Gaussian noise cannot give pure DP: use delta > 0")
+    return budget
+
+
+def gaussian_sigma(*, sensitivity: float, epsilon: float, delta: float, size: int = 1) -> float:
+    """The standard deviation that `gaussian_mechanism` adds to each of `size` entries.
+
+    It is a little above the least that real noise would need, and grows slowly with `size`.
+    """
+    if operator.index(size) < 1:
+        raise ValueError(f"size must be at least 1, got {size}")
+    calibration = calibrate(GaussianNoise(int(size)), _gaussian_budget(epsilon, delta))
+    finest = underflow(np.zeros(()))
+    return calibration.deviation(positive_number("sensitivity", sensitivity), finest)
 
 
 def gaussian_mechanism(
@@ -60,25 +106,25 @@ def gaussian_mechanism(
     delta: float,
     key: PRNGKeyArray | None = None,
 ) -> Float[Array, "..."]:
-    """(epsilon, delta)-DP for a Euclidean sensitivity, with exactly calibrated noise."""
-    array = _as_array(value)
-    return _release(array, GaussianNoise(array.size), sensitivity, Budget(epsilon, delta).mu, key)
+    """(epsilon, delta)-DP for a Euclidean sensitivity, with noise of deviation `gaussian_sigma`."""
+    array, budget = read_value("value", value), _gaussian_budget(epsilon, delta)
+    return _release(array, GaussianNoise(array.size), sensitivity, budget, key)
 
 
 def laplace_mechanism(
     value: ArrayLike, *, sensitivity: ArrayLike, epsilon: float, key: PRNGKeyArray | None = None
 ) -> Float[Array, "..."]:
     """epsilon-DP for an L1 sensitivity."""
-    array = _as_array(value)
-    return _release(array, LaplaceNoise(array.size), sensitivity, Budget(epsilon, 0).epsilon, key)
+    array = read_value("value", value)
+    return _release(array, LaplaceNoise(array.size), sensitivity, Budget(epsilon, 0), key)
 
 
 def k_norm_mechanism(
     value: ArrayLike, *, sensitivity: ArrayLike, epsilon: float, key: PRNGKeyArray | None = None
 ) -> Float[Array, "..."]:
     """epsilon-DP for a Euclidean sensitivity: the noise's density falls with its Euclidean norm."""
-    array = _as_array(value)
-    return _release(array, BallNoise(array.size), sensitivity, Budget(epsilon, 0).epsilon, key)
+    array = read_value("value", value)
+    return _release(array, BallNoise(array.size), sensitivity, Budget(epsilon, 0), key)
 
 
 def wishart_mechanism(
@@ -88,21 +134,21 @@ def wishart_mechanism(
 
     A sum of u u^T over rows with norm at most r has sensitivity 2 r^2.
     """
-    array = _as_array(matrix)
+    array = read_value("matrix", matrix)
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise ValueError(f"matrix must be square, got shape {array.shape}")
-    noise = WishartNoise(len(array) * (len(array) + 1) // 2)
-    return _release(array, noise, sensitivity, Budget(epsilon, 0).epsilon, key)
+    law = _WishartTriangle(triangle(len(array)))
+    return _release(array, law, sensitivity, Budget(epsilon, 0), key)
 
 
 @in_float64
-def _choose(scores: Array, sensitivity: Array, epsilon: Array, key: Array) -> Array:
-    scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores.astype(jnp.float64))
-    # Shifting first keeps the noise from being rounded away beside huge scores.
-    gaps = jnp.where(scores == jnp.max(scores), 0.0, scores - jnp.max(scores))
-    # An exponential that underflows to 0 must not let a score of minus infinity win.
-    gumbel = -jnp.log(jnp.maximum(exponential(key, scores.shape), np.finfo(np.float64).tiny))
-    return jnp.argmax(gaps * epsilon / (2 * sensitivity) + gumbel).astype(jnp.int32)
+def _choose(
+    scores: Real[Array, " candidates"],
+    sensitivity: Float[Array, ""],
+    epsilon: Float[Array, ""],
+    key: PRNGKeyArray,
+) -> Int[Array, ""]:
+    return choose(key, *jax.lax.stop_gradient((scores, sensitivity)), epsilon).astype(jnp.int32)
 
 
 def exponential_mechanism(
@@ -110,11 +156,11 @@ def exponential_mechanism(
 ) -> Int[Array, ""]:
     """An epsilon-DP index, with chance proportional to exp(epsilon score / 2 sensitivity).
 
-    No score may move by more than `sensitivity`. A NaN score counts as minus infinity.
+    No score may move by more than `sensitivity`. A NaN score counts as minus infinity. No index is
+    less likely than e^-256 times the best.
     """
-    array = _as_array(scores)
+    array, sensitivity = read_value("scores", scores), checked_sensitivity(sensitivity)
     if array.ndim != 1:
         raise ValueError(f"scores must be a vector, got shape {array.shape}")
     epsilons: Any = np.asarray(Budget(epsilon, 0).epsilon)
-    key = secret_key(key, inputs=(array, sensitivity))
-    return _choose(array, _checked(sensitivity), epsilons, key)
+    return _choose(array, sensitivity, epsilons, member_key(key, (array, sensitivity)))

@@ -12,20 +12,15 @@ from dpgauss_jax.once import once
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import Budget, positive_number, public_number
 from dpgauss_jax.privacy.mechanisms import exponential_mechanism
-from dpgauss_jax.privacy.randomness import secret_key
+from dpgauss_jax.privacy.members import member_key
 from dpgauss_jax.privacy.truncated_laplace import (
     approximate_budget,
     passes_threshold,
     truncated_laplace_margin,
 )
+from dpgauss_jax.privacy.values import read_value
 
 NO_SELECTION = -1
-
-# Rounding in the exponential mechanism costs this much epsilon. Its far tails cost a delta that
-# the test leaves unspent, within the limits below (docs/proof-stable.md).
-_ROUNDING_EPSILON = 2.0**-34
-_LARGEST_CHOICE_EPSILON = 256.0
-_SMALLEST_EPSILON, _SMALLEST_DELTA = 1e-9, 1e-130
 
 
 def dp_selection(
@@ -42,19 +37,14 @@ def dp_selection(
     Half of epsilon goes to the exponential mechanism, and half to a truncated Laplace test of its
     choice. It is (epsilon, delta)-DP if no score moves by more than `sensitivity`.
     """
-    array: Any = scores if hasattr(scores, "dtype") else np.asarray(scores, np.float64)
+    array = read_value("scores", scores)
     budget = approximate_budget(epsilon, delta, "DP-Selection")
-    if budget.epsilon < _SMALLEST_EPSILON or budget.delta < _SMALLEST_DELTA:
-        raise ValueError(
-            f"DP-Selection needs epsilon >= {_SMALLEST_EPSILON} and delta >= {_SMALLEST_DELTA} to "
-            f"cover rounding, got {budget.epsilon} and {budget.delta}: use a larger budget"
-        )
     return _select(
         array,
         np.asarray(public_number("threshold", threshold)),
         positive_number("sensitivity", sensitivity),
         budget,
-        secret_key(key, inputs=array),
+        member_key(key, array),
     )
 
 
@@ -62,9 +52,8 @@ def dp_selection(
 def _select(scores: Any, threshold: Any, sensitivity: float, budget: Budget, key: Array) -> Array:
     choose, test = jax.random.split(key)
     half = budget.epsilon / 2
-    choice = min(half, _LARGEST_CHOICE_EPSILON) - _ROUNDING_EPSILON
     scores = once(scores)
-    index = exponential_mechanism(scores, sensitivity=sensitivity, epsilon=choice, key=choose)
+    index = exponential_mechanism(scores, sensitivity=sensitivity, epsilon=half, key=choose)
     passed = passes_threshold(
         scores[index], threshold, sensitivity, Budget(half, budget.delta), test
     )
@@ -79,4 +68,4 @@ def selection_margin(
         chance / 2, sensitivity=sensitivity, epsilon=epsilon / 2, delta=delta
     )
     choice = math.log(2 * positive_number("candidates", candidates) / chance)
-    return test + 2 * sensitivity / min(epsilon / 2, _LARGEST_CHOICE_EPSILON) * choice
+    return test + 4 * sensitivity / epsilon * choice

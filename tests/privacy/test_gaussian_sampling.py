@@ -85,6 +85,22 @@ def test_samples_have_the_covariance():
     np.testing.assert_allclose(white.T @ white / 5000, np.eye(6), atol=0.06)
 
 
+def test_samples_do_not_show_the_low_bits_of_their_scale():
+    # An unrounded sample is a float times the true deviation, which few other deviations can give.
+    samples = gaussian_samples([[1.013]], 5000, key=jax.random.key(0))
+    other = np.sqrt(1.017)
+    fraction, octave = np.frexp(samples / other * other)
+    np.testing.assert_array_equal(np.ldexp(np.round(fraction * 2**30), octave - 30), samples)
+
+
+def test_entries_that_are_not_finite_are_read_as_zero():
+    spoilt, clean = np.array([[2, np.inf], [np.nan, 1]]), np.diag([2.0, 1])
+    first, second = (
+        gaussian_sampling_mechanism(s, 9, key=jax.random.key(0)) for s in (spoilt, clean)
+    )
+    np.testing.assert_array_equal(first, second)
+
+
 def test_every_output_is_reachable_from_a_neighbour(monkeypatch):
     # With no rounding, about a third of the outputs could not have come from the neighbour.
     k, variance, neighbour = 3637, 1.013, 1.017

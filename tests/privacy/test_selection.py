@@ -32,7 +32,10 @@ def test_the_margin_bounds_the_chance_of_no_selection():
     assert (choices(np.array([best, *[best - 30] * 3])) == NO_SELECTION).mean() < 0.05
 
 
-@pytest.mark.parametrize("tiny", [{"epsilon": 1e-10}, {"delta": 1e-200}])
-def test_a_budget_too_small_to_cover_rounding_is_an_error(tiny):
+def test_a_budget_too_small_to_cover_rounding_is_an_error():
     with pytest.raises(ValueError, match="cover rounding"):
-        dp_selection([1.0], threshold=0, **{**OPTIONS, **tiny})
+        dp_selection([1.0], threshold=0, **{**OPTIONS, "epsilon": 1e-20})
+
+
+def test_an_infinite_score_is_selected_and_a_missing_one_is_not():
+    assert (choices(np.array([np.nan, np.inf, -np.inf, 1e30])) == 1).all()

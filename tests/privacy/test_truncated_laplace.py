@@ -44,6 +44,18 @@ def test_mechanism_and_margin():
     np.testing.assert_allclose(cdf(-truncated_laplace_margin(0.01, **options)), 0.01)
 
 
+@pytest.mark.parametrize("epsilon, delta", [(1e-3, 0.9), (1.0, 1e-300), (1e6, 1e-6)])
+def test_the_mechanism_keeps_its_law_at_extreme_budgets(epsilon, delta):
+    options = {"sensitivity": 3.0, "epsilon": epsilon, "delta": delta}
+    keys = jax.random.split(jax.random.key(1), 4000)
+    noisy = jax.vmap(lambda key: truncated_laplace_mechanism(0.0, key=key, **options))(keys)
+    location, scale = truncated_laplace_parameters(**options)
+    assert noisy.max() < 0 and np.mean(noisy > -3) <= delta
+    # The grid may deepen the noise by 0.3%, which is a whole scale when delta is tiny.
+    fits = [stats.kstest(noisy, law(location * k, scale)) for k in np.linspace(1, 1.003, 61)]
+    assert min(fit.statistic for fit in fits) < 0.06
+
+
 def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="cannot give pure DP"):
         truncated_laplace_mechanism(0.0, sensitivity=1, epsilon=1, delta=0)
@@ -62,5 +74,5 @@ def test_chance_of_passing_a_threshold():
 
     chances = np.mean(jax.vmap(passes)(keys), axis=0)
     assert chances[0] == chances[1] == 0 and chances[-1] == 1
-    expected = stats.laplace(-2 * (1 + np.log(10)), 2).sf(5 - values[2:])
+    expected = 1 - law(-2 * (1 + np.log(10)), 2)(5 - values[2:])
     np.testing.assert_allclose(chances[2:], expected, atol=0.025)

@@ -128,7 +128,7 @@ def cases() -> dict[str, Case]:
         return Case(through_door(PURE, law), 0 * shift, shift, PURE)
 
     def plain(mechanism: Any, shift: Any, budget: Budget = PURE, mu: Any = None) -> Case:
-        return Case(calibrated(mechanism, budget), 0 * shift, shift, budget, mu)
+        return Case(with_low_bits(calibrated(mechanism, budget)), 0 * shift, shift, budget, mu)
 
     def approximate_door(parts: int) -> Case:
         mechanism = through_door(APPROXIMATE, noise.BallNoise(3), parts)

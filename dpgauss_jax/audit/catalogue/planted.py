@@ -14,7 +14,6 @@ from dpgauss_jax.audit.catalogue.mechanisms import (
     PURE,
     Case,
     calibrated,
-    through_door,
     total_of,
     with_low_bits,
 )
@@ -22,6 +21,7 @@ from dpgauss_jax.audit.sensitivity import check_sensitivity
 from dpgauss_jax.privacy import mechanisms, noise
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.door import Account
+from dpgauss_jax.privacy.randomness import draw_cells
 from dpgauss_jax.sdp.entropy.solver import solve
 
 _TRIALS = 20_000
@@ -71,8 +71,12 @@ def off_by_one_threshold(settings: Settings, bug: bool = True) -> Finding:
 
 def float_noise(settings: Settings, bug: bool = True) -> Finding:
     """Noise is added in floating point, so the low bits of the sum give the value away."""
-    naive = calibrated(mechanisms.laplace_mechanism, PURE)
-    mechanism = naive if bug else through_door(PURE, noise.LaplaceNoise(1))
+
+    def naive(value: Array, key: Array) -> Array:
+        law = noise.LaplaceNoise(1)
+        return value + law.draw(draw_cells(key, law.cells)) / PURE.epsilon
+
+    mechanism = naive if bug else calibrated(mechanisms.laplace_mechanism, PURE)
     return Case(with_low_bits(mechanism), [0.0], [1.0], PURE, trials=_TRIALS).audit(settings)
 
 
