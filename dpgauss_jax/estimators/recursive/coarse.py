@@ -1,8 +1,7 @@
 """The coarse stage of PureDPMean: from a ball of any radius to one of radius 2 sqrt(d).
 
 Each coordinate's median is drawn from a grid by the exponential mechanism, so the rows needed grow
-with the logarithm of the radius. The draw is by rejection, so that rounding changes every cell's
-chance by a bounded factor, however small the chance. See docs/proof-recursive.md.
+with the logarithm of the radius. See docs/proof-recursive.md.
 """
 
 import math
@@ -15,7 +14,7 @@ from dpgauss_jax.estimators.recursive.oracle import Task
 from dpgauss_jax.once import once
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import Budget
-from dpgauss_jax.privacy.randomness import draw_cells, exponential_from
+from dpgauss_jax.privacy.choice import ROUNDING_EPSILON, choose
 
 MEDIAN_SENSITIVITY = 1.0
 # In deviations. By Cantelli's bound, at most a fifth of the rows lie this far above the mean.
@@ -28,8 +27,6 @@ _BEND = _SPACING * _EVEN_CELLS
 _CONFIDENCE = 7.0
 # When rows are plenty the stage takes up to this many times its least, within this share of them.
 _SPARE_FACTOR, _SPARE_SHARE = 30, 0.03
-# Rounding adds at most this to a draw's epsilon, and this share of it for each row.
-_FIXED_ROUNDING, _ROUNDING_PER_ROW = 2.0**-38, 2.0**-44
 
 
 def start_radius(task: Task) -> float:
@@ -73,8 +70,8 @@ def median_score(values: Float[ArrayLike, " m"], candidates: Float[ArrayLike, " 
 
 def coarse_centre(key: PRNGKeyArray, rows: Float[Array, "m d"], task: Task) -> Float[Array, " d"]:
     """A centre within `start_radius` of the mean. It is `task.epsilon`-DP."""
-    epsilon = _draw_epsilon(task, len(rows))
-    if len(rows) == 0 or epsilon <= 0:
+    epsilon = Budget(task.epsilon, 0).strength / task.d
+    if len(rows) == 0 or epsilon <= ROUNDING_EPSILON:
         return jnp.zeros(task.d)
     last = _last_cell(task.radius)
     cells = jnp.clip(jnp.round(_EVEN_CELLS * jnp.arcsinh(rows.T / _BEND)), -last, last)
@@ -82,12 +79,6 @@ def coarse_centre(key: PRNGKeyArray, rows: Float[Array, "m d"], task: Task) -> F
     columns = jax.random.split(key, task.d), once(cells)
     chosen = jax.lax.map(lambda each: _median_cell(each[0], each[1], last, epsilon), columns)
     return _BEND * jnp.sinh(chosen / _EVEN_CELLS)
-
-
-def _draw_epsilon(task: Task, rows: int) -> float:
-    """One coordinate's part of the budget, less what rounding can add."""
-    part = Budget(task.epsilon, 0).strength / task.d
-    return (part - _FIXED_ROUNDING) / (1 + _ROUNDING_PER_ROW * rows)
 
 
 def _last_cell(radius: float) -> int:
@@ -101,28 +92,10 @@ def _median_cell(key: PRNGKeyArray, cells: Float[Array, " m"], last: int, epsilo
     starts = jnp.concatenate([edges[:-1] + 1, occupied])
     first_of_its_cell = (occupied > edges[:-2]) & (occupied <= last)
     widths = jnp.concatenate([jnp.maximum(jnp.diff(edges) - 1, 0), first_of_its_cell])
-    log_weights = epsilon / (2 * MEDIAN_SENSITIVITY) * median_score(cells, starts) + jnp.log(widths)
     run_key, cell_key = jax.random.split(key)
-    run = _weighted_index(run_key, log_weights)
+    run = choose(run_key, median_score(cells, starts), MEDIAN_SENSITIVITY, epsilon, widths)
     start, width = starts[run].astype(jnp.int64), widths[run].astype(jnp.int64)
     return start + _uniform_below(cell_key, width)
-
-
-def _weighted_index(key: PRNGKeyArray, log_weights: Float[Array, " runs"]) -> Int[Array, ""]:
-    """Propose uniformly, and accept if an exponential reaches the gap to the largest log weight."""
-    # A power of two is proposed from bits exactly. A batch this large succeeds 63 times in 100.
-    size = 2 ** (len(log_weights) - 1).bit_length()
-    log_weights = once(log_weights)
-    gaps = jnp.full(size, jnp.inf).at[: len(log_weights)].set(log_weights.max() - log_weights)
-
-    def batch(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        bits = draw_cells(key, 2 * size, state[0])
-        proposals = bits.words[:size].astype(jnp.int64) & (size - 1)
-        accepted = exponential_from(bits.take(size)) >= gaps[proposals]
-        first = jnp.min(jnp.where(accepted, jnp.arange(size), size))
-        return state[0] + 1, jnp.append(proposals, -1)[first]
-
-    return jax.lax.while_loop(lambda state: state[1] < 0, batch, (jnp.int64(0), jnp.int64(-1)))[1]
 
 
 def _uniform_below(key: PRNGKeyArray, width: Int[Array, ""]) -> Int[Array, ""]:

@@ -1,7 +1,4 @@
-import math
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,7 +6,7 @@ from scipy import stats
 from dpgauss_jax.estimators.recursive import Task, coarse
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import Budget
-from dpgauss_jax.privacy.randomness import Cells, secret_key
+from dpgauss_jax.privacy.randomness import secret_key
 
 KEY = jax.random.key(0)
 
@@ -30,16 +27,6 @@ def test_the_draw_follows_the_exponential_mechanism_over_every_cell():
     chances = np.exp(Budget(1.0, 0).strength * scores / 2)
     counts = (drawn == grid[:, None]).sum(axis=1)
     assert stats.chisquare(counts, 6000 * chances / chances.sum()).pvalue > 0.01
-
-
-def test_a_chance_far_below_the_smallest_float_is_kept_to_the_bit(monkeypatch):
-    # Run 1 is proposed, then run 0. The exponential is ln 2 times one more than its zero bits.
-    def draw(zeros):
-        bits = Cells(jnp.array([1, 0, 2**64 - 1, 1], jnp.uint64), jnp.array([0, 0, zeros, 0]))
-        monkeypatch.setattr(coarse, "draw_cells", lambda *_: bits)
-        return coarse._weighted_index(KEY, jnp.array([0, -5000.5 * math.log(2)]))
-
-    assert in_float64(lambda: (draw(4999), draw(5000)))() == (0, 1)
 
 
 def test_a_budget_that_rounding_would_use_up_reads_no_row():
