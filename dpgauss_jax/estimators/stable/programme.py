@@ -14,10 +14,10 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy import special
 
+from dpgauss_jax.data.arrays import real_array
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import public_number
 from dpgauss_jax.sdp.entropy.dual import FeatureMap, attainable_gap, summation_error
@@ -104,9 +104,9 @@ class StableProgramme:
 
     def checked(self, z: Any) -> Any:
         """`z` as an array, or an error if its shape is not the one described."""
-        z = z if hasattr(z, "dtype") else np.asarray(z, np.float64)
-        if z.shape != (self.n, self.d) or np.iscomplexobj(z):
-            raise ValueError(f"expected real rows of shape {(self.n, self.d)}, got {z.shape}")
+        z = real_array("z", z)
+        if z.shape != (self.n, self.d):
+            raise ValueError(f"expected rows of shape {(self.n, self.d)}, got {z.shape}")
         return z
 
     def within_radius(self, z: Float[Array, "n d"]) -> Float[Array, "n d"]:

@@ -19,7 +19,7 @@ from dpgauss_jax.estimators.stable.programme import (
 )
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import Budget, public_number
-from dpgauss_jax.privacy.randomness import secret_key
+from dpgauss_jax.privacy.members import member_key
 from dpgauss_jax.privacy.selection import NO_SELECTION, dp_selection, selection_margin
 from dpgauss_jax.privacy.truncated_laplace import (
     approximate_budget,
@@ -89,7 +89,7 @@ def select_outlier_rate(
     z, budget = programme.checked(z), approximate_budget(epsilon, delta, "outlier-rate selection")
     slack = selection_slack(programme, budget, rule)
     outliers = checked_rate(outlier_rate) * programme.n
-    key = secret_key(key, inputs=z)
+    key = member_key(key, z)
     if rule == "cost":
         return _test_cost(z, programme, outliers + slack, budget, key)
     return _select_stable(

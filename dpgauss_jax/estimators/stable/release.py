@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from dpgauss_jax.data.arrays import real_array
 from dpgauss_jax.estimators.stable.plan import (
     COVARIANCE,
     MEAN,
@@ -29,8 +29,9 @@ from dpgauss_jax.estimators.stable.witness import on_grid, search_grid, witness_
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.door import Account, Sensitivity, Total
 from dpgauss_jax.privacy.gaussian_sampling import sample_on_grid
+from dpgauss_jax.privacy.members import member_key
 from dpgauss_jax.privacy.noise import GaussianNoise
-from dpgauss_jax.privacy.randomness import secret_key
+from dpgauss_jax.privacy.randomness import is_seeded
 from dpgauss_jax.privacy.report import Privacy
 from dpgauss_jax.privacy.truncated_laplace import approximate_budget
 from dpgauss_jax.status import Status, describe, is_ok
@@ -133,21 +134,21 @@ def _checked_release(
     rule: Rule,
     key: PRNGKeyArray | None,
 ) -> StableRelease:
-    z = z if hasattr(z, "dtype") else np.asarray(z, np.float64)
+    z = real_array("z", z)
     if z.ndim != 2:
         raise ValueError(f"expected rows of shape (n, d), got {z.shape}")
     programme = StableProgramme(z.shape[0], z.shape[1], target, bound)
     plan = Plan(programme, approximate_budget(epsilon, delta, "the stable method"), rule)
-    return release(
-        programme.checked(z), plan, checked_rate(outlier_rate), secret_key(key, inputs=z)
-    )
+    return release(programme.checked(z), plan, checked_rate(outlier_rate), member_key(key, z))
 
 
 @in_float64
 def release(z: Any, plan: Plan, outlier_rate: float, key: PRNGKeyArray) -> StableRelease:
     """The three steps. Each is private by itself, so all run, and a decline blanks the result."""
     programme, d, nan = plan.programme, plan.programme.d, jnp.float64(jnp.nan)
-    privacy = Privacy(plan.budget.epsilon, plan.budget.delta, spending_of(plan.shares))
+    privacy = Privacy(
+        plan.budget.epsilon, plan.budget.delta, spending_of(plan.shares), is_seeded(key)
+    )
     if not plan.has_enough_rows:
         code, needed = jnp.int32(Status.TOO_FEW_ROWS), jnp.float64(plan.rows_needed)
         blanks = jnp.full(d, nan), jnp.full((d, d), nan)

@@ -18,8 +18,8 @@ from dpgauss_jax.estimators.stable.rate import DECLINE_CHANCE
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.door import Account, Sensitivity, Total
+from dpgauss_jax.privacy.members import member_key
 from dpgauss_jax.privacy.noise import LaplaceNoise
-from dpgauss_jax.privacy.randomness import secret_key
 
 QUERIES = 4
 # Bisection tells apart one more outcome than this: that no constant will do.
@@ -89,9 +89,7 @@ def witness_check(
     It is epsilon-DP. `rate` must be public, as the output of `select_outlier_rate` is.
     """
     z, share = programme.checked(z), rate if hasattr(rate, "dtype") else np.asarray(rate, float)
-    return _check(
-        z, programme, share, Budget(epsilon, 0).epsilon, secret_key(key, inputs=(z, share))
-    )
+    return _check(z, programme, share, Budget(epsilon, 0).epsilon, member_key(key, (z, share)))
 
 
 @in_float64

@@ -57,6 +57,18 @@ def test_too_few_rows_is_declined_with_the_number_that_would_do(estimator):
     np.testing.assert_allclose([spending.shares.sum(), spending.delta_shares.sum()], 1)
 
 
+def test_a_release_says_whether_it_was_seeded():
+    keys = None, dpg.secret_key(), jax.random.key(0)
+    seeded = [stable_mean(WHITE[:50], key=key, **BUDGET).privacy.seeded for key in keys]
+    assert seeded == [False, False, True]
+
+
+def test_no_number_in_a_list_raises():
+    rows = [[10**400, None], *WHITE[:49].tolist()]
+    assert stable_mean(rows, **BUDGET).code == Status.TOO_FEW_ROWS
+    assert not np.isfinite(StableProgramme(50, D, "mean").checked(rows)[0]).any()
+
+
 def test_pure_dp_is_a_clear_error():
     for run in (stable_mean, lambda *a, **k: dpg.fit(*a, **k, method="stable")):
         with pytest.raises(ValueError, match="cannot give pure DP"):
