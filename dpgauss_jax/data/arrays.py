@@ -21,7 +21,7 @@ def _cell(value: Any) -> float:
     try:
         return math.nan if missing else float(value)
     except OverflowError:
-        return math.inf
+        return math.inf if value > 0 else -math.inf
 
 
 def _floats(array: np.ndarray) -> np.ndarray:

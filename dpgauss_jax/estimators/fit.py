@@ -20,7 +20,8 @@ from dpgauss_jax.estimators.request import Estimate, Request
 from dpgauss_jax.precision import float64_scope, for_caller, in_float64, is_staging, is_traced
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.chacha import CHACHA20
-from dpgauss_jax.privacy.randomness import is_seeded, secret_key
+from dpgauss_jax.privacy.members import member_key
+from dpgauss_jax.privacy.randomness import is_seeded
 from dpgauss_jax.privacy.report import Privacy
 from dpgauss_jax.result import Result
 from dpgauss_jax.status import Status, is_ok
@@ -79,7 +80,7 @@ def fit(
         rows, names = arguments.as_source(x, columns)
         mean = arguments.checked_mean(known_mean, rows.d)
         covariance = arguments.checked_covariance(known_covariance, rows.d)
-        secret = secret_key(key)
+        secret = member_key(key, (rows, mean, covariance))
         traced = is_traced((rows, secret, mean, covariance)) or is_staging()
         if traced and key is None and jax.process_count() > 1:
             raise ValueError(

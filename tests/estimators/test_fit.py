@@ -98,6 +98,11 @@ def test_tracing_with_no_key_draws_afresh_for_each_call_and_each_member():
     np.testing.assert_allclose(means, np.tile(TRUTH.mean, (4, 1)), atol=1)
 
 
+def test_members_that_share_a_key_do_not_share_noise():
+    first, second = jax.vmap(lambda x: fit(x, key=KEY).mean)(np.stack([X, X]))
+    assert (first != second).all()
+
+
 @pytest.mark.parametrize("x64", [False, True])
 def test_a_huge_offset_keeps_its_digits(x64):
     with jax.enable_x64(x64):
