@@ -7,6 +7,7 @@ import pytest
 
 import dpgauss_jax as dpg
 from dpgauss_jax import metrics, synthetic
+from dpgauss_jax.data.arrays import real_array
 
 N, D = 4000, 3
 BUDGET = {"epsilon": 3.0, "delta": 1e-6}
@@ -132,6 +133,10 @@ def test_no_cell_raises_under_vmap_or_the_strictest_settings():
     with jax.debug_nans(True), jax.debug_infs(True), np.errstate(all="raise"):
         assert fit(tables[0], key=None).ok
         assert jax.vmap(lambda x: fit(x, key=None))(tables).ok.all()
+
+
+def test_an_integer_beyond_the_floats_keeps_its_sign():
+    assert real_array("x", [10**400, -(10**400)]).tolist() == [np.inf, -np.inf]
 
 
 def test_masked_cells_are_missing():
