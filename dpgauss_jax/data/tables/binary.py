@@ -103,8 +103,12 @@ def _read_records(records: list[Record], options: ReadOptions) -> Table:
     # A sheet goes on above and below its table, so blank rows count only between others.
     filled = [index for index, record in enumerate(records) if not is_blank(record)]
     first, last = min(filled, default=0), max(filled, default=-1)
-    starts_here = is_declared(options) and not options.header
-    return read_grid(records[0 if starts_here else first : last + 1], list, options)
+    records = records[0 if is_declared(options) else first : last + 1]
+    if records and options.header and is_declared(options):
+        # Records are as wide as the widest row, but only the header may say what columns there are.
+        width = max((index + 1 for index, name in enumerate(records[0]) if name), default=1)
+        records = [record[:width] for record in records]
+    return read_grid(records, list, options)
 
 
 def _sheet_records(sheet: Any, options: ReadOptions) -> list[Record]:

@@ -4,7 +4,7 @@ import random
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain, dropwhile, islice
 from typing import TypeVar
 
 import numpy as np
@@ -35,6 +35,8 @@ def read_grid(
     delimiter: str | None = None,
 ) -> Table:
     """Read rows that `split` turns into cells. What a row holds never keeps it from being one."""
+    if options.header and not is_declared(options):
+        rows = list(dropwhile(lambda row: not row, rows))
     layout = find_layout(map(split, rows), options, delimiter)
     names = name_columns(layout.header or [], layout.width)
     notes = list(layout.notes)

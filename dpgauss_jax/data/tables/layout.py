@@ -40,15 +40,15 @@ def find_layout(records: Iterable[Record], options: ReadOptions, delimiter: str 
 
 
 def _below_header(records: Iterable[Record]) -> Layout:
-    for position, record in enumerate(records):
-        if not is_blank(record):
-            return Layout(_names(record), position + 1, len(record))
-        if len(record) > 1:
-            raise TableError(
-                "The first line has cells but no names, and the next may be somebody's row. "
-                "Pass over it with --skip-rows, and say what follows with --header or --no-header."
-            )
-    raise TableError("The file is empty.")
+    record = next(iter(records), None)
+    if record is None:
+        raise TableError("The file is empty.")
+    if is_blank(record):
+        raise TableError(
+            "The first line has no names, and the next may be somebody's row. "
+            "Pass over it with --skip-rows, and say what follows with --header or --no-header."
+        )
+    return Layout(_names(record), 1, len(record))
 
 
 def _detect(head: list[Record], delimiter: str | None) -> Layout:

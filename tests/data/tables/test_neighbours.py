@@ -187,3 +187,38 @@ def test_detected_one_ambiguous_cell_draws_a_note_and_no_refusal():
 @pytest.mark.parametrize("field", ["columns", "header", "delimiter", "decimal", "encoding"])
 def test_a_flag_left_out_is_reported_as_detected(field):
     assert read(b"a,b\n1,2\n3,4\n", **declared(True) | {field: None}).detected == (f"--{field}",)
+
+
+@pytest.mark.parametrize(
+    ("header", "options"),
+    [
+        (b'""', {"header": True}),
+        *((blank, declared(True, columns=("1",))) for blank in (b'""', b"", b" ")),
+    ],
+)
+def test_no_row_takes_the_place_of_a_header_with_no_names(header, options):
+    with pytest.raises(TableError, match="--skip-rows"):
+        read(header + b"\n51234.5\n2\n3\n", **options)
+
+
+def workbook(rows):
+    book, stream = pytest.importorskip("openpyxl").Workbook(), io.BytesIO()
+    for row in rows:
+        book.active.append(row)
+    book.save(stream)
+    return stream.getvalue()
+
+
+def test_declared_no_row_of_a_sheet_takes_the_place_of_a_header_with_no_names():
+    with pytest.raises(TableError, match="--skip-rows"):
+        read(workbook([[None, None], [51234.5, 7], [1, 2]]), **declared(True))
+    table = read(workbook([[], ["a", "b"], [1, 2]]), **declared(True, skip_rows=1))
+    assert (table.columns, table.values.tolist()) == (("a", "b"), [[1, 2]])
+
+
+@pytest.mark.parametrize("row", [[1, 2], [1, 2, 5]])
+def test_declared_no_row_of_a_sheet_adds_a_column(row):
+    data = workbook([["a", "b"], row, [3, 4]])
+    assert read(data, **declared(True)).values.tolist() == [[1, 2], [3, 4]]
+    with pytest.raises(TableError, match="no column '3'"):
+        read(data, **declared(True, columns=("1", "3")))
