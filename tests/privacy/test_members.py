@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from dpgauss_jax.estimators.recursive.functions import pure_dp_mean
 from dpgauss_jax.privacy import gaussian_sampling, mechanisms, truncated_laplace
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.members import member_key
@@ -74,3 +75,9 @@ RELEASES = {
 @pytest.mark.parametrize("name", RELEASES)
 def test_equal_values_with_one_key_get_different_releases(name):
     assert len(np.unique(jax.vmap(RELEASES[name])(np.ones(30, np.float32)))) > 1
+
+
+def test_the_pure_dp_functions_give_equal_tables_with_one_key_different_releases():
+    means = jax.vmap(lambda x: pure_dp_mean(x, epsilon=5.0, radius=2.0, key=KEY).value)
+    first, second = means(np.zeros((2, 2000, 1), np.float32))[:, 0]
+    assert 0 < abs(first - second) < 1

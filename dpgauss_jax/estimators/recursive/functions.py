@@ -33,7 +33,7 @@ from dpgauss_jax.estimators.recursive.rounds import PAPER_TARGET, Rule, check_ru
 from dpgauss_jax.estimators.recursive.slices import shuffled
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import positive_number, public_number
-from dpgauss_jax.privacy.randomness import secret_key
+from dpgauss_jax.privacy.members import member_key
 from dpgauss_jax.status import Status, is_ok
 
 Table = Float[ArrayLike, "n d"]
@@ -212,7 +212,7 @@ def _checked(
     n, d = x.shape
     oracle.check_dimension(d * (d + 1) // 2 if matrix else d)
     task = Task(n, d, positive_number("epsilon", epsilon), outlier_rate, radius)
-    return x, task, secret_key(key)
+    return x, task, member_key(key, x)
 
 
 def _checked_kappa(kappa: float) -> float:
