@@ -4,6 +4,7 @@ import contextlib
 import math
 import numbers
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,13 +14,18 @@ import numpy as np
 
 from dpgauss_jax.data.frames import frame_columns, stack
 
-_NUMBERS = (numbers.Real, np.bool_, type(None))
+_NUMBERS = (numbers.Real, np.bool_)
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether a cell is one of the objects that Python, NumPy and pandas put for no value."""
+    pandas_missing = getattr(sys.modules.get("pandas"), "NA", None)
+    return cell is None or cell is np.ma.masked or cell is pandas_missing
 
 
 def _cell(value: Any) -> float:
-    missing = value is None or value is getattr(sys.modules.get("pandas"), "NA", None)
     try:
-        return math.nan if missing else float(value)
+        return math.nan if is_missing(value) else float(value)
     except OverflowError:
         return math.inf if value > 0 else -math.inf
 
@@ -31,7 +37,11 @@ def _floats(array: np.ndarray) -> np.ndarray:
 
 def _rectangular(name: str, value: Any) -> np.ndarray:
     try:
-        with np.errstate(all="ignore"):
+        if not isinstance(value, list | tuple):
+            with np.errstate(all="ignore"):
+                return np.asanyarray(value)
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*converting a masked element")
             return np.asanyarray(value)
     except ValueError:
         raise ValueError(f"{name} must be rectangular: its rows differ in length") from None
@@ -39,7 +49,7 @@ def _rectangular(name: str, value: Any) -> np.ndarray:
 
 def _widened(array: np.ndarray) -> np.ndarray:
     """A list's numbers in float64. NumPy picks its type from the cells, which must not show."""
-    if array.dtype == object and all(isinstance(cell, _NUMBERS) for cell in array.flat):
+    if array.dtype == object and all(isinstance(c, _NUMBERS) or is_missing(c) for c in array.flat):
         return _floats(array)
     with np.errstate(all="ignore"):
         return array.astype(np.float64) if array.dtype.kind in "biuf" else array
@@ -79,11 +89,18 @@ def real_array(name: str, value: Any) -> Any:
     return array
 
 
+def numeric_frame(value: Any) -> np.ndarray | None:
+    """A frame or series of numbers in float64, or None. To NumPy, one null changes its type."""
+    columns = frame_columns(value)
+    if not columns or not all(column.numeric for column in columns):
+        return None
+    return stack(columns) if hasattr(type(value), "columns") else stack(columns)[:, 0]
+
+
 def coerced_array(name: str, value: Any) -> np.ndarray:
     """`value` in float64, as scikit-learn reads it: objects and text may stand for numbers."""
-    columns, is_series = frame_columns(value), hasattr(value, "to_frame")
-    if columns and all(column.numeric for column in columns) and not is_series:
-        return stack(columns)
+    if (cells := numeric_frame(value)) is not None:
+        return cells
     if not (hasattr(value, "toarray") or isinstance(value, str | bytes | Iterator)):
         value = _rectangular(name, value)
         if value.dtype.kind == "c":

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
 
-from dpgauss_jax.data.arrays import real_array
+from dpgauss_jax.data.arrays import is_missing, numeric_frame, real_array
 from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.budget import positive_number
 
@@ -16,9 +16,11 @@ Parts = tuple[Float[Array, "*shape"], Float[Array, "*shape"]]
 def read_value(name: str, value: Any) -> Any:
     """`value` as an array, or an error from its shape and type alone.
 
-    Python numbers become float64 whatever their size, so that no cell picks the array's type.
+    Python numbers, series and frames become float64, so that no cell picks the array's type.
     """
-    bare = value is None or isinstance(value, int)
+    if (cells := numeric_frame(value)) is not None:
+        value = cells
+    bare = is_missing(value) or isinstance(value, int)
     try:
         array = real_array(name, [value])[0, ...] if bare else real_array(name, value)
     except TypeError as error:
