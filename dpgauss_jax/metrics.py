@@ -1,7 +1,8 @@
-"""Distances between Gaussians. None changes under an invertible affine map of the rows.
+"""Distances between Gaussians.
 
-Arguments are `Gaussian`s (a `Result` is one) and may be batched or traced. A declined fit, whose
-estimates are NaN, is at distance NaN.
+The Fréchet distance is in the columns' units. No other changes under an invertible affine map of
+the rows. Arguments are `Gaussian`s (a `Result` is one) and may be batched or traced. A declined
+fit, whose estimates are NaN, is at distance NaN.
 """
 
 import math
@@ -13,7 +14,13 @@ from jaxtyping import Array, Float
 
 from dpgauss_jax.gaussian import Gaussian, matmul, namespace, spectrum, widen
 
-__all__ = ["kl_divergence", "mahalanobis_error", "relative_frobenius_error", "total_variation"]
+__all__ = [
+    "frechet_distance",
+    "kl_divergence",
+    "mahalanobis_error",
+    "relative_frobenius_error",
+    "total_variation",
+]
 
 # Frequencies for the total variation integral, evenly spaced in their logarithm. What lies beyond
 # either end is under 1e-8; the step resolves the slowest-decaying case, d = 1, to about 1e-5.
@@ -60,6 +67,30 @@ def total_variation(p: Gaussian, q: Gaussian) -> Float[Array, "*batch"]:
         integrand = (1 - xp.exp(terms.sum(-1) / 2).real) * t / weight
     step = float(LOG_FREQUENCIES[1] - LOG_FREQUENCIES[0])
     return xp.where(apart, 1.0, xp.clip(integrand.sum(-1) * step / math.pi, 0, 1))[()]
+
+
+def frechet_distance(p: Gaussian, q: Gaussian) -> Float[Array, "*batch"]:
+    """The 2-Wasserstein distance, in the columns' units. Its square is what FID reports.
+
+    That square is `|mean_p - mean_q|^2 + tr(P + Q - 2 (PQ)^(1/2))`, for covariances P and Q, which
+    may be singular.
+    """
+    xp = namespace(p, q)
+    shift, gap = _differences(p, q)
+    first, second = _factor(widen(xp, p.covariance)), _factor(widen(xp, q.covariance))
+    # The trace is the least distance between the factors, over rotations of one. Measuring that
+    # keeps the digits which subtracting the traces of close Gaussians would lose.
+    left, _, right = xp.linalg.svd(matmul(second.mT, first))
+    apart = first - matmul(second, matmul(left, right))
+    squared = (shift**2).sum(-1) + (apart**2).sum((-2, -1))
+    return xp.where(xp.isfinite(gap).all((-2, -1)), xp.sqrt(squared), xp.nan)[()]
+
+
+def _factor(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """F with `F @ F.T` the covariance. Unlike `spectrum`, it keeps the smallest eigenvalues."""
+    xp = namespace(covariance)
+    values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(covariance), covariance, 0))
+    return vectors * xp.sqrt(xp.maximum(values, 0))[..., None, :]
 
 
 def _differences(p: Gaussian, q: Gaussian) -> tuple[Any, Any]:

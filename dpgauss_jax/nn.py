@@ -5,6 +5,7 @@ decay, and they keep float64 digits with x64 off. Gradients flow through them to
 Only the layer is private: its output is as sensitive as the row that went in.
 """
 
+import collections
 import hashlib
 import math
 from collections.abc import Sequence
@@ -16,9 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from dpgauss_jax.data.bounds import BoundsLike
 from dpgauss_jax.estimators.fit import fit
 from dpgauss_jax.estimators.per_class import fit_per_class
-from dpgauss_jax.gaussian import Gaussian, as_rows
+from dpgauss_jax.estimators.shared_classes import fit_shared
+from dpgauss_jax.gaussian import Gaussian, as_rows, like, matmul
 from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.report import Privacy
 from dpgauss_jax.result import Result
@@ -37,11 +40,15 @@ class _Frozen(Generic[T]):
     def __init__(self, tree: T) -> None:
         if is_traced(tree):
             raise TypeError("Build this layer outside jit and vmap, and then use it inside them.")
-        self.tree: T = jax.tree.map(np.array, tree)
-        leaves, structure = jax.tree.flatten(self.tree)
+        # Classes may share one large matrix, which is then copied and hashed once.
+        leaves, structure = jax.tree.flatten(tree)
+        copies = {id(leaf): leaf for leaf in leaves}
+        copies = {name: np.array(leaf) for name, leaf in copies.items()}
+        digests = {name: hashlib.sha256(leaf.tobytes()).digest() for name, leaf in copies.items()}
+        self.tree: T = jax.tree.unflatten(structure, [copies[id(leaf)] for leaf in leaves])
         digest = hashlib.sha256(str(structure).encode())
         for leaf in leaves:
-            digest.update(leaf.tobytes())
+            digest.update(digests[id(leaf)])
         self.digest = digest.hexdigest()
 
     def __hash__(self) -> int:
@@ -100,11 +107,12 @@ class Whitening(eqx.Module):
 class ClassGaussians(eqx.Module):
     """One Gaussian for each class: a discriminant classifier and an out-of-distribution score.
 
-    With `shared_covariance` the classes' covariances are averaged by size, which gives linear
-    discriminant analysis and less noise. A class whose fit declined has probability 0.
+    With `shared_covariance` the classes have one covariance, the average of theirs by size, which
+    gives linear discriminant analysis and far less noise. A class whose fit declined has
+    probability 0.
     """
 
-    _fixed: _Frozen[tuple[tuple[Result, ...], np.ndarray, Gaussian]] = eqx.field(static=True)
+    _fixed: _Frozen[tuple[tuple[Result, ...], np.ndarray, Gaussian, Any]] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -124,14 +132,15 @@ class ClassGaussians(eqx.Module):
         # A declined class borrows another's numbers, so that no NaN reaches a gradient.
         usable = [result if result.ok else results[int(ok.argmax())] for result in results]
         means = np.stack([result.mean for result in usable])
-        covariances = np.stack([result.covariance for result in usable])
-        priors = _priors(sizes, ok)
-        pooled = np.tensordot(priors, covariances, 1)
-        if shared_covariance:
-            covariances = np.broadcast_to(pooled, covariances.shape)
+        pooled = _pooled([result.covariance for result in usable], _priors(sizes, ok))
         within = np.diag(pooled)
         scale = np.where(within > 0, within, np.ptp(means, axis=0) ** 2)
-        self._fixed = _Frozen((results, sizes, _ridged(means, covariances, ridge, scale)))
+        if shared_covariance:
+            gaussians = _ridged(means.mean(axis=0), pooled, ridge, scale)
+        else:
+            gaussians = _ridged(means, np.stack([r.covariance for r in usable]), ridge, scale)
+        offsets = gaussians.whiten(means) if shared_covariance else None
+        self._fixed = _Frozen((results, sizes, gaussians, offsets))
 
     @classmethod
     def fit(
@@ -146,17 +155,21 @@ class ClassGaussians(eqx.Module):
         shared_covariance: bool = False,
         ridge: float = CLASS_RIDGE,
         key: PRNGKeyArray | None = None,
+        bounds: BoundsLike | None = None,
     ) -> Self:
         """Spend one budget on all classes. It covers replacing a row together with its label.
 
         The number of classes is public, and a row with a label outside 0 to `classes - 1` counts
-        for nothing. `outlier_rate` is a share of each class. Raises `DeclinedError` if every class
-        declines.
+        for nothing. `outlier_rate` is a share of each class, and `bounds` hold for them all.
+        Raises `DeclinedError` if every class declines.
         """
         _check_ridge(ridge)
-        fits = fit_per_class(
-            x, labels, classes, epsilon=epsilon, delta=delta, outlier_rate=outlier_rate, key=key
-        )
+        options: Any = {"epsilon": epsilon, "delta": delta, "key": key, "bounds": bounds}
+        # Outliers are told from a Gaussian, which all the classes together are not.
+        if shared_covariance and outlier_rate == 0:
+            fits = fit_shared(x, labels, classes, **options)
+        else:
+            fits = fit_per_class(x, labels, classes, outlier_rate=outlier_rate, **options)
         return cls(fits.results, fits.sizes, shared_covariance=shared_covariance, ridge=ridge)
 
     @property
@@ -195,19 +208,46 @@ class ClassGaussians(eqx.Module):
 
     def ood_score(self, x: Float[ArrayLike, "*rows d"]) -> Float[Array, "*rows"]:
         """The Mahalanobis distance to the nearest class: large for a row unlike any of them."""
-        return self._by_class(Gaussian.mahalanobis, x, np.where(self.ok, 0, np.inf)).min(-1)
+        return self._by_class(x, np.where(self.ok, 0, np.inf), density=False).min(-1)
 
     def _log_joint(self, x: Any) -> Array:
         with np.errstate(divide="ignore"):
             log_priors = np.log(_priors(self.sizes, self.ok))
-        return self._by_class(Gaussian.log_prob, x, log_priors)
+        return self._by_class(x, log_priors, density=True)
 
-    def _by_class(self, score: Any, x: Any, offsets: np.ndarray) -> Array:
-        gaussians = self._fixed.tree[2]
+    def _by_class(self, x: Any, offsets: np.ndarray, *, density: bool) -> Array:
+        _, _, gaussians, white_means = self._fixed.tree
         rows = as_rows(x, gaussians.d)
-        scores = jnp.asarray(score(gaussians, rows.reshape(-1, gaussians.d)))
+        flat = rows.reshape(-1, gaussians.d)
+        if white_means is None:
+            scores = jnp.asarray(
+                gaussians.log_prob(flat) if density else gaussians.mahalanobis(flat)
+            )
+        else:
+            squares = _squared_distances(white_means, gaussians.whiten(flat))
+            peak = float(gaussians.log_prob(gaussians.mean)) if density else 0.0
+            scores = jnp.asarray(peak - squares / 2 if density else squares**0.5)
         scores += jnp.asarray(offsets[:, None], scores.dtype)
         return scores.T.reshape(*rows.shape[:-1], len(offsets))
+
+
+def _squared_distances(
+    means: Float[np.ndarray, "classes d"], z: Any
+) -> Float[Array, "classes rows"]:
+    """By one product, so that memory does not grow with classes times columns."""
+    means = like(z, means)
+    with jax.numpy_rank_promotion("allow"):
+        squares = (z**2).sum(-1) + (means**2).sum(-1)[:, None] - 2 * matmul(means, z.T)
+    # The floor keeps the gradient of a distance finite at a class's mean.
+    return squares.clip(np.finfo(np.float32).tiny)
+
+
+def _pooled(covariances: list[Any], weights: np.ndarray) -> Float[np.ndarray, "d d"]:
+    totals: dict[int, float] = collections.defaultdict(float)
+    for covariance, weight in zip(covariances, weights, strict=True):
+        totals[id(covariance)] += weight
+    distinct = {id(covariance): covariance for covariance in covariances}
+    return np.sum([totals[name] * covariance for name, covariance in distinct.items()], axis=0)
 
 
 def _priors(sizes: np.ndarray, ok: np.ndarray) -> np.ndarray:

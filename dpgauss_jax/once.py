@@ -12,13 +12,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from dpgauss_jax.backend import on_jax
+
 T = TypeVar("T")
 
 
-@jax.custom_jvp
 def once(values: T) -> T:
     """The same arrays, read back from memory. The first must not be empty."""
+    return _through_loop(values) if on_jax(values) else values
 
+
+@jax.custom_jvp
+def _through_loop(values: T) -> T:
     def never(state: T) -> Array:
         # False for every number, which XLA does not work out, so it has to keep the loop.
         first = jax.tree.leaves(state)[0]
@@ -29,4 +34,4 @@ def once(values: T) -> T:
     return jax.lax.while_loop(never, lambda state: jax.tree.map(jnp.zeros_like, state), values)
 
 
-once.defjvp(lambda values, tangents: (once(*values), *tangents))
+_through_loop.defjvp(lambda values, tangents: (once(*values), *tangents))

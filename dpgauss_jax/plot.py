@@ -21,12 +21,16 @@ try:
 except ImportError as error:
     raise ImportError("Plots need Matplotlib: pip install 'dpgauss-jax[plot]'.") from error
 
-__all__ = ["budget", "correlation", "ellipses", "overview"]
+__all__ = ["budget", "correlation", "ellipses", "overview", "spectrum"]
 
 # Beyond these counts, points hide each other and labels overlap.
 MAX_POINTS, MAX_NUMBERED_COLUMNS, MAX_NAMED_COLUMNS, MAX_NAME_LENGTH = 5_000, 12, 30, 24
 # Rows are shown out to this many deviations, so that one gross outlier cannot squash the picture.
 VIEW_DEVIATIONS = 12
+# With more columns, a heat map's cells are smaller than pixels and single pairs say little.
+WIDE_COLUMNS = 100
+# A wide heat map's colours run out at this quantile of the correlations' sizes.
+COLOUR_QUANTILE = 0.999
 
 
 def ellipses(
@@ -67,6 +71,14 @@ def correlation(result: Result, *, ax: Axes | None = None) -> Axes:
     _require_one(result)
     ax = ax or _new_axes()
     matrix = np.asarray(result.correlation)
+    ax.set_title("Correlation")
+    if result.d > WIDE_COLUMNS:
+        limit = float(np.quantile(abs(matrix[~np.eye(result.d, dtype=bool)]), COLOUR_QUANTILE)) or 1
+        # Averaging neighbouring cells would cancel correlations of opposite signs.
+        image = ax.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")
+        ax.figure.colorbar(image, ax=ax, shrink=0.8, extend="both")
+        ax.set(xlabel="column", ylabel="column")
+        return ax
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1, interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, shrink=0.8, ticks=[-1, -0.5, 0, 0.5, 1])
     ticks = range(0, result.d, math.ceil(result.d / MAX_NAMED_COLUMNS))
@@ -79,7 +91,26 @@ def correlation(result: Result, *, ax: Axes | None = None) -> Axes:
             ink = "white" if abs(value) > 0.6 else "black"
             points = min(10, 70 / result.d)
             ax.text(column, row, f"{value:z.2f}", ha="center", va="center", color=ink, size=points)
-    ax.set_title("Correlation")
+    return ax
+
+
+def spectrum(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The variance of each principal component, and which of them stand clear of the noise."""
+    _require_one(result)
+    ax = ax or _new_axes()
+    found = result.principal_components()
+    variances, ranks = np.asarray(found.variances), np.arange(1, result.d + 1)
+    clear, stated = ranks <= found.clear, not np.isnan(found.variance_bars).all()
+    hidden = ~clear & (variances > 0)
+    if clear.any():
+        ax.plot(ranks[clear], variances[clear], ".-", label=f"{found.clear:,} clear of the noise")
+    if hidden.any():
+        label = f"{hidden.sum():,} within the noise" if stated else "noise not stated"
+        ax.plot(ranks[hidden], variances[hidden], ".-", color="0.6", label=label)
+    ax.set(xscale="log", xlabel="component", ylabel="variance", title="Principal components")
+    if ax.lines:
+        ax.set_yscale("log")
+        ax.legend(fontsize="small")
     return ax
 
 
@@ -106,7 +137,10 @@ def budget(result: Result, *, ax: Axes | None = None) -> Axes:
 
 
 def overview(result: Result) -> Figure:
-    """The heat map, the most correlated pair of columns and the budget, in one figure."""
+    """The heat map, the most correlated pair of columns and the budget, in one figure.
+
+    A wide table has its spectrum in place of the pair.
+    """
     _require_one(result)
     if result.d == 1:
         figure = Figure(figsize=(5, 3.5), layout="constrained")
@@ -114,11 +148,14 @@ def overview(result: Result) -> Figure:
         return figure
     figure = Figure(figsize=(14, 4.8), layout="constrained")
     left, middle, right = figure.subplots(1, 3, width_ratios=[1.3, 1, 0.8])
-    first, second = np.triu_indices(result.d, 1)
-    strongest = np.argmax(abs(np.asarray(result.correlation)[first, second]))
     correlation(result, ax=left)
-    ellipses(result, columns=(first[strongest], second[strongest]), ax=middle)
-    middle.set_title("Most correlated pair")
+    if result.d > WIDE_COLUMNS:
+        spectrum(result, ax=middle)
+    else:
+        first, second = np.triu_indices(result.d, 1)
+        strongest = np.argmax(abs(np.asarray(result.correlation)[first, second]))
+        ellipses(result, columns=(first[strongest], second[strongest]), ax=middle)
+        middle.set_title("Most correlated pair")
     budget(result, ax=right)
     return figure
 

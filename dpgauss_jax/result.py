@@ -10,7 +10,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from dpgauss_jax.data.frames import from_frame
 from dpgauss_jax.diagnostics import Protection, Uncertainty
@@ -25,6 +25,9 @@ from dpgauss_jax.release.storage import ReleaseFileError, decode, encode
 from dpgauss_jax.status import describe, is_ok
 
 __all__ = ["DeclinedError", "ReleaseFileError", "Result", "load"]
+
+# Of a longer list of names or numbers, only this many at each end are printed.
+_MOST_PRINTED, _PRINTED_ENDS = 20, 3
 
 
 class DeclinedError(ValueError):
@@ -47,6 +50,7 @@ class Result(Gaussian):
     n: int = eqx.field(static=True, converter=int)
     columns: tuple[str, ...] | None = eqx.field(static=True)
     method: str = eqx.field(static=True)
+    located: Bool[Array, "*batch d"] | None = None
 
     def __check_init__(self) -> None:
         if self.columns is not None and not len(set(self.columns)) == len(self.columns) == self.d:
@@ -66,12 +70,30 @@ class Result(Gaussian):
         self._require_concrete("status")
         if self.mean.ndim > 1:
             return [self[index].status for index in range(len(self.mean))]
-        return describe(int(self.code), float(self.rows_needed), self.protection)
+        return describe(int(self.code), float(self.rows_needed), self.protection, self.unlocated)
+
+    @property
+    def unlocated(self) -> Any:
+        """The names of the columns that need `bounds`: a tuple, or a list of them if batched."""
+        self._require_concrete("unlocated")
+        if self.mean.ndim > 1:
+            return [self[index].unlocated for index in range(len(self.mean))]
+        located = np.ones(self.d, bool) if self.located is None else np.asarray(self.located)
+        return tuple(name for name, found in zip(self.names, located, strict=True) if not found)
 
     @property
     def names(self) -> tuple[str, ...]:
         """`columns`, or `column_1`, `column_2` and so on if there are none."""
         return self.columns or tuple(f"column_{index + 1}" for index in range(self.d))
+
+    @property
+    def clear_components(self) -> Any:
+        """How many principal components stand clear of the noise: `principal_components().clear`.
+
+        It is an int, or an array if batched or traced. Each use factors the covariance.
+        """
+        clear = self.principal_components(1).clear
+        return clear if is_traced(clear) or clear.ndim else int(clear)
 
     def require_ok(self) -> Self:
         """This result, or a `DeclinedError` with the status if it, or any member, declined."""
@@ -88,16 +110,18 @@ class Result(Gaussian):
     def error_bars(self, level: float = 0.95, *, sampling: bool = True) -> ErrorBars:
         """Half-widths of intervals, each with about this chance of holding its true value.
 
-        They count privacy noise and, for Gaussian rows, sampling error. With `sampling=False` the
-        true values are the table's own. They are NaN if the method cannot state its noise.
+        They count privacy noise, clipping, and the sampling error of Gaussian rows. With
+        `sampling=False` the true values are the table's own. They are NaN if the method cannot
+        state its noise.
         """
         return error_bars(self, sources(self, self.uncertainty, sampling), level)
 
     def principal_components(
-        self, k: int | None = None, *, standardise: bool = False
+        self, k: int | None = None, *, standardise: bool = False, level: float = 0.95
     ) -> Components:
         """The `k` leading components of the covariance, or of the correlation if `standardise`."""
-        return principal_components(self, k, standardise)
+        causes = sources(self, self.uncertainty, True)
+        return principal_components(self, causes, k, standardise, level)
 
     def regress(
         self,
@@ -106,7 +130,10 @@ class Result(Gaussian):
         *,
         level: float = 0.95,
     ) -> Regression:
-        """Regress one column on others (by default all), each given by name or index."""
+        """Regress one column on others (by default all), each given by name or index.
+
+        The slopes are shrunk toward zero as far as the privacy noise calls for.
+        """
         last = self.column_index(target)
         if predictors is None:
             predictors = [index for index in range(self.d) if index != last]
@@ -116,7 +143,8 @@ class Result(Gaussian):
             raise ValueError(
                 "A regression needs predictors that differ from each other and the target."
             )
-        return regress(self, sources(self, self.uncertainty, True), self.names, columns, level)
+        causes, noise = (sources(self, self.uncertainty, sampling) for sampling in (True, False))
+        return regress(self, causes, noise, self.names, columns, level)
 
     def column_index(self, column: str | int) -> int:
         """The position of a column given by name or by index."""
@@ -124,7 +152,7 @@ class Result(Gaussian):
             return self.names.index(column)
         if not isinstance(column, str) and -self.d <= operator.index(column) < self.d:
             return operator.index(column) % self.d
-        raise ValueError(f"There is no column {column!r} among {list(self.names)}.")
+        raise ValueError(f"There is no column {column!r} among {_abridged(self.names)}.")
 
     def to_json(self) -> str:
         """The text that `save` writes."""
@@ -164,10 +192,12 @@ class Result(Gaussian):
             return f"{head}\n  batch of shape {self.ok.shape}, {self.ok.sum()} ok"
         lines = [head, f"  status: {self.status}"]
         if self.columns:
-            lines.append(f"  columns: {list(self.columns)}")
+            lines.append(f"  columns: {_abridged(self.columns)}")
         for name in ("mean", "std") if self.ok else ():
             label, values = f"  {name}: ", np.asarray(getattr(self, name))
-            text = np.array2string(values, precision=5, threshold=20, prefix=label)
+            text = np.array2string(
+                values, precision=5, threshold=_MOST_PRINTED, edgeitems=_PRINTED_ENDS, prefix=label
+            )
             lines.append(label + text)
         return "\n".join(lines)
 
@@ -181,6 +211,13 @@ class Result(Gaussian):
     def _require_concrete(self, what: str) -> None:
         if is_traced(self):
             raise TypeError(f"{what} needs values: return the result from jit or vmap first.")
+
+
+def _abridged(names: Sequence[str]) -> str:
+    shown = list(map(repr, names))
+    if len(shown) > _MOST_PRINTED:
+        shown[_PRINTED_ENDS:-_PRINTED_ENDS] = ["..."]
+    return f"[{', '.join(shown)}]"
 
 
 def load(path: str | os.PathLike[str]) -> Result:

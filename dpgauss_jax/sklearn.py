@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from dpgauss_jax.data.arrays import coerced_array
+from dpgauss_jax.data.bounds import BoundsLike
 from dpgauss_jax.estimators.fit import Method, fit
 
 try:
@@ -40,7 +41,9 @@ class PrivateCovariance(EmpiricalCovariance):
     and the whole `Result` as `result_`. A fit that declines raises `DeclinedError`.
     """
 
-    allow_seed = True  # for pickles from before the parameter
+    # For pickles from before these parameters.
+    allow_seed = True
+    bounds: BoundsLike | None = None
 
     def __init__(
         self,
@@ -54,6 +57,7 @@ class PrivateCovariance(EmpiricalCovariance):
         assume_centered: bool = False,
         random_state: int | np.random.RandomState | None = None,
         allow_seed: bool = True,
+        bounds: BoundsLike | None = None,
     ) -> None:
         self.epsilon = epsilon
         self.delta = delta
@@ -64,6 +68,7 @@ class PrivateCovariance(EmpiricalCovariance):
         self.assume_centered = assume_centered
         self.random_state = random_state
         self.allow_seed = allow_seed
+        self.bounds = bounds
 
     def set_params(self, **params: Any) -> Self:
         had_none = self.random_state is None
@@ -94,8 +99,10 @@ class PrivateCovariance(EmpiricalCovariance):
             radius=self.radius,
             known_mean=np.zeros(rows.shape[1]) if self.assume_centered else None,
             key=key,
+            columns=getattr(self, "feature_names_in_", None),
+            bounds=self.bounds,
         ).require_ok()
-        self.result_ = result.with_columns(getattr(self, "feature_names_in_", None))
+        self.result_ = result
         self.location_ = np.array(result.mean, np.float64)
         self.covariance_ = np.array(result.covariance, np.float64)
         self.precision_ = np.array(result.precision)

@@ -1,6 +1,7 @@
 """How a fit ended. A code is always decided from noisy or public values."""
 
 import math
+from collections.abc import Sequence
 from enum import IntEnum
 from typing import Any
 
@@ -14,6 +15,7 @@ class Status(IntEnum):
     OK_SINGULAR = 1
     OK_ROUGH = 2
     OK_NOT_GAUSSIAN = 3
+    OK_NOISY = 4
     TOO_FEW_ROWS = 10
     TOO_FEW_COMPLETE_ROWS = 11
     NOT_CONVERGED = 12
@@ -21,9 +23,12 @@ class Status(IntEnum):
     OUT_OF_RANGE = 14
     TOO_MANY_OUTLIERS = 15
     BOUNDS_BROKEN = 16
+    NOT_LOCATED = 17
 
 
 _FIRST_DECLINE = 10
+# A status stays a few lines long, however many columns there are and whatever their names.
+_MOST_NAMES, _LONGEST_NAME = 4, 60
 
 _MESSAGES = {
     Status.OK: "ok",
@@ -32,16 +37,21 @@ _MESSAGES = {
         "singular"
     ),
     Status.OK_ROUGH: (
-        "ok; variances and correlations stand clear of the noise, but some combinations of columns "
-        "vary too little or too rarely to be measured, so do not rely on the inverse"
+        "ok; some columns have heavy tails or rare values that were clipped, which the error bars "
+        "allow for. More rows, or a logarithm of the skewed columns, would narrow them"
     ),
     Status.OK_NOT_GAUSSIAN: (
         "ok as a summary of the rows kept, which are plainly not Gaussian: if the good rows should "
         "be, there are more outliers than declared, so raise outlier_rate"
     ),
+    Status.OK_NOISY: (
+        "ok; the error bars hold, but the noise hides some directions, so the covariance is "
+        "regularised and its inverse is safe to use. More rows, fewer columns or a larger epsilon "
+        "would show more"
+    ),
     Status.TOO_FEW_ROWS: (
-        "too few rows for this budget and this many columns: {rows}. Raise epsilon, use fewer "
-        "columns, or pass hints (kappa with radius, known_mean or known_covariance)"
+        "too few rows for this budget and this many columns: {rows}. Pass bounds (a public range "
+        "for each column), raise epsilon, or use fewer columns"
     ),
     Status.TOO_FEW_COMPLETE_ROWS: (
         "too few rows are complete (a row with a missing or infinite cell counts for nothing): "
@@ -67,6 +77,10 @@ _MESSAGES = {
         "the rows do not appear to keep the promised bounds: raise radius and kappa, and scale "
         "the columns so that no variance is below 1"
     ),
+    Status.NOT_LOCATED: (
+        "too few rows to locate {columns} through the noise. Pass bounds (a public range for each, "
+        "however loose); without them {rows}"
+    ),
 }
 
 
@@ -75,13 +89,25 @@ def is_ok(code: Any) -> Any:
     return code < _FIRST_DECLINE
 
 
-def describe(code: int, rows_needed: float = math.nan, protection: Protection | None = None) -> str:
+def describe(
+    code: int,
+    rows_needed: float = math.nan,
+    protection: Protection | None = None,
+    unlocated: Sequence[str] = (),
+) -> str:
     """The cause and the remedy, in words."""
     rows = "more are needed"
     if math.isfinite(rows_needed) and rows_needed >= 1:
         step = 10 ** max(0, int(math.log10(rows_needed)) - 1)
         rows = f"about {math.ceil(rows_needed / step) * step:,} are needed"
-    text = _MESSAGES[Status(int(code))].format(rows=rows)
+    text = _MESSAGES[Status(int(code))].format(rows=rows, columns=_listed(unlocated))
     if protection is not None and is_ok(int(code)):
         text += "; " + protection.describe()
     return text
+
+
+def _listed(names: Sequence[str]) -> str:
+    # `repr` spells out line breaks and escape codes, so a name cannot act on a terminal or a log.
+    shown = ", ".join(repr(name[:_LONGEST_NAME]) for name in names[:_MOST_NAMES])
+    more = len(names) - _MOST_NAMES
+    return f"{shown} and {more:,} more" if more > 0 else shown or "some columns"

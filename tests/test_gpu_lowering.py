@@ -1,6 +1,8 @@
 """With a key, a fit is one program that lowers for CUDA and never calls back to the host."""
 
+import math
 import re
+from collections import Counter
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,12 @@ import pytest
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 import dpgauss_jax as dpg
+from dpgauss_jax import devices
+from dpgauss_jax.data.rows import MAX_BLOCK_ROWS, ArrayRows
+from dpgauss_jax.precision import float64_scope
+from dpgauss_jax.privacy.budget import Budget
+from dpgauss_jax.privacy.door import Account
+from dpgauss_jax.privacy.statistics import Moments, View
 
 HOST_TRIP = re.compile(r"callback|infeed|outfeed|stablehlo\.send|stablehlo\.recv|lapack")
 KEY = jax.eval_shape(jax.random.key, 0)
@@ -62,6 +70,50 @@ def test_a_sharded_fit_lowers_for_cuda_without_gathering_the_table():
     x = table(1_000_000, NamedSharding(mesh, PartitionSpec("rows")))
     text = for_cuda(release(delta=1e-6), x, KEY)
     assert "all_reduce" in text and "all_gather" not in text
+
+
+def large_products(text, d):
+    """How many products of a whole block with d other vectors there are, by operand type."""
+    found = Counter()
+    for line in re.findall(r"stablehlo\.dot_general .*", text):
+        (left, kind), (right, _), (out, _) = re.findall(r"tensor<((?:\d+x)*)(\w+)>", line)
+        sizes = [math.prod(map(int, shape.split("x")[:-1])) for shape in (left, right, out)]
+        if math.isqrt(math.prod(sizes)) >= MAX_BLOCK_ROWS * d * d:
+            assert kind == "i8" or "HIGHEST" in line  # not TensorFloat-32
+            found[kind] += 1
+    return found
+
+
+def moments(matrix):
+    return Moments(View(np.zeros(len(matrix)), matrix), np.ones(()), np.zeros(()))
+
+
+def test_a_block_on_a_gpu_has_no_large_float64_product():
+    block = jax.ShapeDtypeStruct((MAX_BLOCK_ROWS, 256), jnp.float64)
+    with float64_scope():
+        statistic = moments(np.eye(256)).for_accelerator()
+        text = for_cuda(lambda x: statistic.block_sum(x, jnp.ones(len(x), bool)), block)
+    assert large_products(text, 256) == {"f32": 1, "i8": 6}
+
+
+def test_a_traced_wide_release_adds_only_the_product_to_fall_back_on(monkeypatch):
+    monkeypatch.setattr(devices, "_default_platform", lambda: "gpu")
+
+    def run(x, matrix, key):
+        account = Account.open(Budget(1.0, 0.0), key, ("all",))
+        return account.measure(ArrayRows(x), moments(matrix), 1.0, "all")[0]
+
+    with float64_scope():
+        x = jax.ShapeDtypeStruct((4 * MAX_BLOCK_ROWS, 256), jnp.float32)
+        text = for_cuda(run, x, np.eye(256), KEY)
+    assert large_products(text, 256) == {"f32": 1, "i8": 6, "f64": 1} and "stablehlo.case" in text
+
+
+def test_a_wide_fit_on_a_gpu_sums_its_moments_in_int8(monkeypatch):
+    monkeypatch.setattr(devices, "_default_platform", lambda: "gpu")
+    x = jax.ShapeDtypeStruct((16 * MAX_BLOCK_ROWS, 64), jnp.float32)
+    found = large_products(for_cuda(release(delta=1e-6), x, KEY), 64)
+    assert found["i8"] >= 6 and found["f64"] == found["f32"]
 
 
 def test_the_search_finds_the_trip_for_a_fresh_key():

@@ -2,10 +2,11 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import linalg, stats
 
 from dpgauss_jax.gaussian import Gaussian
 from dpgauss_jax.metrics import (
+    frechet_distance,
     kl_divergence,
     mahalanobis_error,
     relative_frobenius_error,
@@ -64,6 +65,23 @@ def test_invariant_under_units_and_embedding(metric):
         assert_allclose(metric(mapped(P, matrix), mapped(Q, matrix)), metric(P, Q), rtol=1e-6)
 
 
+def test_frechet_distance_against_a_matrix_square_root():
+    root = linalg.sqrtm(P.covariance @ Q.covariance)
+    squared = ((P.mean - Q.mean) ** 2).sum() + (P.covariance + Q.covariance - 2 * root).trace()
+    assert_allclose([frechet_distance(P, Q), frechet_distance(Q, P)], np.sqrt(squared))
+    embedding = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 3)))[0]
+    singular = frechet_distance(mapped(P, 1e3 * embedding), mapped(Q, 1e3 * embedding))
+    assert_allclose(singular, 1e3 * np.sqrt(squared), rtol=1e-6)
+
+
+def test_frechet_distance_in_closed_form():
+    first, second = Gaussian([1, 0, 0], np.diag([9, 0, 1])), Gaussian([0, 0, 0], np.diag([1, 4, 1]))
+    assert_allclose(frechet_distance(first, second), 3)
+    # Subtracting traces would lose every digit of this one.
+    close = Gaussian(P.mean, P.covariance * (1 + 1e-10) ** 2)
+    assert_allclose(frechet_distance(P, close), 1e-10 * P.covariance.trace() ** 0.5, rtol=1e-3)
+
+
 def test_different_supports():
     full, line = Gaussian([0, 0], np.eye(2)), Gaussian([0, 0], np.ones((2, 2)))
     flat = Gaussian([0, 0], np.diag([1, 0]))
@@ -77,7 +95,7 @@ def test_batched_traced_and_declined():
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), P, declined)
 
     def measure(estimate):
-        return [metric(estimate, Q) for metric in METRICS]
+        return [metric(estimate, Q) for metric in (*METRICS, frechet_distance)]
 
     expected = [[value, np.nan] for value in measure(P)]
     assert_allclose(measure(batch), expected)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
@@ -75,6 +76,15 @@ def test_class_scores_agree_with_scipy_and_skip_a_declined_class(shared):
     assert_allclose(model.ood_score(x) ** 2, np.min(squared, 0), rtol=1e-5)
     gradient = jax.jit(jax.grad(lambda row: model(row)[1] + model.ood_score(row)))(x[0])
     assert np.isfinite(gradient).all() and gradient.any()
+
+
+def test_bounds_reach_every_class_by_name():
+    frame, labels = pd.DataFrame(ROWS, columns=list("abc")), np.arange(len(ROWS)) % 2
+    model = ClassGaussians.fit(
+        frame, labels, 2, epsilon=1, delta=1e-6, bounds={"b": (50, 51)}, key=jax.random.key(0)
+    )
+    assert_allclose([result.mean[1] for result in model.results], 50, atol=0.1)
+    assert model.results[1].columns == ("a", "b", "c")
 
 
 def test_fitting_classes_with_private_sizes_and_stray_labels():

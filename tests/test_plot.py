@@ -1,3 +1,4 @@
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ from matplotlib.path import Path as Outline
 from numpy.testing import assert_allclose
 
 from dpgauss_jax import plot
+from dpgauss_jax.diagnostics import Uncertainty
 from dpgauss_jax.result import load
 from dpgauss_jax.synthetic import draw
 
@@ -27,6 +29,18 @@ def test_heat_map_and_budget_show_the_release():
     figure.draw_without_rendering()
     assert_allclose(figure.axes[0].images[0].get_array(), RELEASE.correlation)
     assert [bar.get_width() for bar in figure.axes[2].patches] == [0.125, 0.875]
+
+
+def test_a_wide_overview_shows_the_spectrum_and_few_labels():
+    variances = np.array([90.0, 50.0, *[1.0] * 298])
+    noise = Uncertainty(np.array(1e5), np.eye(300), np.array(0.01), np.array(0.2))
+    wide = {"mean": np.zeros(300), "covariance": np.diag(variances), "columns": None}
+    figure = plot.overview(dataclasses.replace(RELEASE, **wide, uncertainty=noise))
+    figure.draw_without_rendering()
+    clear, hidden = (line.get_ydata() for line in figure.axes[1].lines)
+    assert_allclose(clear, variances[:2])
+    assert_allclose(hidden, variances[2:])
+    assert len(figure.axes[0].get_xticklabels()) < 12
 
 
 def test_bad_requests():

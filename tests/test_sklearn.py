@@ -46,6 +46,16 @@ def test_whitener_in_a_pipeline_keeps_names():
     assert_allclose(pipeline[0].inverse_transform(white), ROWS)
 
 
+def test_bounds_follow_a_frames_names_and_survive_cloning():
+    frame = pd.DataFrame(ROWS, columns=list("abc"))
+    private = clone(PrivateCovariance(**SETTINGS, bounds={"b": (500, 501)}))
+    assert_allclose(private.fit(frame).location_[1], 500, atol=0.1)
+    with pytest.raises(ValueError, match="bounds names 'b'"):
+        private.fit(ROWS)
+    del private.bounds  # as in a pickle from before the parameter
+    assert private.get_params()["bounds"] is None
+
+
 def test_a_decline_raises_with_the_status():
     with pytest.raises(DeclinedError, match="too few rows"):
         PrivateCovariance(**SETTINGS).fit(np.full_like(ROWS, np.nan))

@@ -13,6 +13,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from dpgauss_jax.cli.arguments import join_bounds
 from dpgauss_jax.cli.terminal import BAD_INPUT, prepare_streams, tell
 
 __all__ = ["main"]
@@ -39,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     prepare_streams()
     parser = _parser()
-    args = parser.parse_args(argv)
+    args = parser.parse_args(join_bounds(sys.argv[1:] if argv is None else argv))
     if args.version:
         from importlib.metadata import version
 

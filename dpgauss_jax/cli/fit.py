@@ -7,6 +7,7 @@ for the data's owner. Every run spends its budget, even one that declines.
 import argparse
 import dataclasses
 import sys
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from dpgauss_jax.cli import arguments
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("file", help="CSV, TSV, Parquet, .npy or .xlsx, compressed or not; - for standard input")
     add("-o", "--output", metavar="FILE", help="save the release as JSON; - for standard output")
     add("--seed", type=arguments.seed, help="for experiments only: a known seed voids privacy")
+    arguments.add_all_columns_argument(add)
     add_cache_argument(parser)
 
     add = parser.add_argument_group("privacy (required)").add_argument
@@ -32,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--delta", type=arguments.fraction, required=True, help="such as 1e-6; 0 for pure DP")
 
     add = parser.add_argument_group("estimator").add_argument
+    arguments.add_bounds_argument(add)
     add(
         "--outlier-rate",
         type=arguments.fraction,
@@ -82,7 +85,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     arguments.check_output(args.output, args.file)
+    arguments.check_bounds(args.bounds)
     table = _read(args)
+    bounds = _ranges(args.bounds, table.columns)
     for note in table.notes:
         tell(f"note (not private): {note}")
 
@@ -104,6 +109,7 @@ def run(args: argparse.Namespace) -> int:
         radius=args.radius,
         key=None if args.seed is None else jax.random.key(args.seed),
         columns=table.columns,
+        bounds=bounds or None,
     )
     privacy = dataclasses.replace(result.privacy, detected=table.detected)
     result = dataclasses.replace(result, privacy=privacy)
@@ -118,10 +124,30 @@ def run(args: argparse.Namespace) -> int:
         if args.output:
             result.save(args.output)
     finally:
-        print(summary(result), flush=True)
+        print(summary(result, args.all_columns), flush=True)
     if args.output:
         tell(f"Saved {args.output}")
     return 0
+
+
+def _ranges(
+    bounds: Sequence[arguments.Bound], columns: Sequence[str]
+) -> dict[str, tuple[float, float]]:
+    """`--bounds` by column. Names match as for `--columns`, but a position would be ambiguous."""
+    from dpgauss_jax.data.tables.columns import listed, tidy
+
+    ranges = {}
+    for name, ends in bounds:
+        if name is None:
+            continue
+        similar = [column for column in columns if column.casefold() == tidy(name).casefold()]
+        column = similar[0] if len(similar) == 1 else tidy(name)
+        if column not in columns:
+            raise ValueError(f"--bounds names {name!r}, but the columns are {listed(columns)}.")
+        if column in ranges:
+            raise ValueError(f"--bounds gives {column!r} twice: keep one.")
+        ranges[column] = ends
+    return {column: ends for name, ends in bounds if name is None for column in columns} | ranges
 
 
 def _read(args: argparse.Namespace) -> "Table":

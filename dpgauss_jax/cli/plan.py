@@ -21,13 +21,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     given("--error", type=arguments.positive, help="predict the rows for this covariance error")
     add("--outlier-rate", type=arguments.fraction, default=0.0, help="such as 0.05 (default: 0)")
     add("--kappa", type=float, default=1e4, help="a guess at the condition number (default: 1e4)")
+    arguments.add_bounds_argument(add)
 
 
 def run(args: argparse.Namespace) -> int:
     from dpgauss_jax.estimators.planning import plan
 
     names = ("d", "epsilon", "delta", "n", "error", "outlier_rate", "kappa")
-    found = plan(**{name: getattr(args, name) for name in names})
+    arguments.check_bounds(args.bounds)
+    # Only the number of columns with a range matters, and a range with no name covers them all.
+    ranges = dict(args.bounds)
+    bounds = ranges.get(None, ranges or None)
+    found = plan(**{name: getattr(args, name) for name in names}, bounds=bounds)
     if math.isinf(found.covariance_error):
         print(f"With {found.n:,} rows the fit is expected to decline.")
         print(f"It needs about {found.least_rows:,}.")
@@ -43,6 +48,9 @@ def run(args: argparse.Namespace) -> int:
     print("Relative Frobenius error of the covariance:\n")
     print(table(lines))
     print(f"\nThe mean's predicted error is {found.mean_error:.3g} standard deviations.")
+    print(f"The noise in each correlation is about {found.correlation_error:.2g}.")
+    if found.clear_rows is not None:
+        print(f"From about {found.clear_rows:,} rows no direction is hidden by noise.")
     print(f"Below about {found.least_rows:,} rows the fit declines.")
     if found.lower_bound_error is None:
         print("The paper's lower bound is for pure DP only (--delta 0).")

@@ -16,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--components", type=arguments.count, metavar="K", help="also K principal components")
     add("--regress", metavar="COLUMN", help="also the regression of this column on the others")
     add("--plot", metavar="FILE", help="draw the release into a .png, .svg or .pdf file")
+    arguments.add_all_columns_argument(add)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -29,11 +30,11 @@ def run(args: argparse.Namespace) -> int:
     from dpgauss_jax.result import load
 
     result = load(args.release)
-    parts = [report.summary(result)]
+    parts = [report.summary(result, args.all_columns)]
     if result.ok and args.components:
-        parts.append(report.components(result, args.components))
+        parts.append(report.components(result, args.components, args.all_columns))
     if result.ok and args.regress:
-        parts.append(report.regression(result, args.regress))
+        parts.append(report.regression(result, args.regress, args.all_columns))
     if result.ok and args.plot:
         from dpgauss_jax import plot
 

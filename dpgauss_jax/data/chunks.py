@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Shaped
 
+from dpgauss_jax.devices import on_accelerator
 from dpgauss_jax.precision import float64_scope
 
 T = TypeVar("T")
@@ -21,6 +22,8 @@ U = TypeVar("U")
 ALIGNMENT = 64
 # Each worker holds a chunk, and memory bandwidth runs out before cores do.
 _MOST_WORKERS = 16
+# One copies a chunk to the device while the other's is summed. More would only fill its memory.
+_ACCELERATOR_WORKERS = 2
 
 
 class Chunk(NamedTuple):
@@ -70,7 +73,8 @@ def _cores() -> int:
 
 def in_parallel(work: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     """`map` on threads, with x64 on. Items are drawn in the caller's thread, a few ahead."""
-    workers, device = min(_cores(), _MOST_WORKERS), jax.default_device.value
+    workers = _ACCELERATOR_WORKERS if on_accelerator() else min(_cores(), _MOST_WORKERS)
+    device = jax.default_device.value
 
     def run(item: T) -> U:
         # JAX's settings belong to a thread.

@@ -2,6 +2,7 @@
 
 import functools
 from abc import abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
@@ -9,9 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, Shaped
+from jaxtyping import Bool, Int, Shaped
 
+from dpgauss_jax.backend import Array
 from dpgauss_jax.data.chunks import Chunk, aligned_empty, chunk_of, in_parallel
+from dpgauss_jax.devices import on_accelerator
 
 # The proof's bound on rounding within a block holds up to this many rows.
 MAX_BLOCK_ROWS = 2**13
@@ -23,23 +26,30 @@ _MIN_BLOCK_ROWS = 2**10
 _HOST_BLOCK_CELLS = 2**13
 # Cells handed to the device at a time: enough that the call's own cost is under 2%.
 _CHUNK_CELLS = 2**20
+# A GPU needs large products to be busy. A float64 copy of a block or chunk this big is 134 MB.
+_ACCELERATOR_CELLS = 2**24
+# NumPy makes all of a fit's passes over this many cells in less time than XLA compiles one.
+UNCOMPILED_CELLS = 2**20
 
 # An Equinox module: (block, which rows are not padding) -> a pytree of int64 arrays.
 BlockFunction = Callable[[Shaped[Array, "rows d"], Bool[Array, " rows"]], Any]
 
 
-def block_rows(d: int) -> int:
-    """The most rows in a block of this width."""
-    return max(_MIN_BLOCK_ROWS, min(MAX_BLOCK_ROWS, _BLOCK_CELLS // d))
+def block_rows(d: int, cells_on_cpu: int = _BLOCK_CELLS) -> int:
+    """The most rows in a block of this width, on the default device."""
+    cells = _ACCELERATOR_CELLS if on_accelerator() else cells_on_cpu
+    return max(_MIN_BLOCK_ROWS, min(MAX_BLOCK_ROWS, cells // d))
 
 
 def _host_block_rows(d: int) -> int:
-    return max(_MIN_BLOCK_ROWS, min(MAX_BLOCK_ROWS, _HOST_BLOCK_CELLS // d))
+    return block_rows(d, _HOST_BLOCK_CELLS)
 
 
 def chunk_rows(d: int) -> int:
     """The most rows in a chunk of this width: a whole number of blocks."""
     size = _host_block_rows(d)
+    if on_accelerator():
+        return size * max(1, _ACCELERATOR_CELLS // (size * d))
     return size * max(2, _CHUNK_CELLS // (size * d))
 
 
@@ -68,7 +78,11 @@ class Rows(eqx.Module):
 
     @abstractmethod
     def take(self, indices: Int[Array, " m"]) -> "Rows":
-        """The rows at strictly increasing positions, as a traceable source."""
+        """The rows at strictly increasing positions, in memory."""
+
+    def in_memory(self) -> "Rows":
+        """These rows, held where many passes over them are cheap."""
+        return self if self.traceable else self.take(np.arange(self.n))
 
     def afresh(self) -> "Rows":
         """This source for a new fit, with no memory of earlier passes."""
@@ -118,31 +132,51 @@ class ArrayRows(Rows):
         return ArrayRows(jnp.asarray(self.x)[indices])
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _sum_chunk(cells: Array, span: Int[Array, " 2"], arrays: Any, rest: Any, d: int) -> Any:
-    function, size, (offset, count) = eqx.combine(arrays, rest), _host_block_rows(d), span
-
-    def one_block(index: Any) -> Any:
-        block = jax.lax.dynamic_slice_in_dim(cells, offset + index * size * d, size * d)
-        return function(block.reshape(size, d), index * size + jnp.arange(size) < count)
+@functools.partial(jax.jit, static_argnums=(4, 5), donate_argnums=0)
+def _add_chunk(
+    total: Any, cells: Array, span: Int[Array, " 2"], arrays: Any, rest: Any, shape: tuple[int, int]
+) -> Any:
+    function, (size, d), (offset, count) = eqx.combine(arrays, rest), shape, span
 
     def add(index: Array, total: Any) -> Any:
-        return jax.tree.map(jnp.add, total, one_block(index))
+        block = jax.lax.dynamic_slice_in_dim(cells, offset + index * size * d, size * d)
+        part = function(block.reshape(size, d), index * size + jnp.arange(size) < count)
+        return jax.tree.map(jnp.add, total, part)
 
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_block, 0))
-    return jax.lax.fori_loop(0, (count + size - 1) // size, add, zero)
+    return jax.lax.fori_loop(0, (count + size - 1) // size, add, total)
 
 
-def chunk_summer(function: BlockFunction, d: int) -> Callable[[Chunk], Any]:
-    """A function that sums `function` over a chunk with room for `chunk_rows(d)` rows."""
-    arrays, rest = eqx.partition(function, eqx.is_array)
-    arrays = jax.device_put(arrays)
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _one_row(arrays: Any, rest: Any, d: int) -> Any:
+    """Only its shapes are asked for, which `jit` remembers."""
+    return eqx.combine(arrays, rest)(jnp.zeros((1, d)), jnp.zeros(1, bool))
 
-    def sum_chunk(chunk: Chunk) -> Any:
+
+class RunningSum:
+    """The sum of a function over chunks, which stays on the device until it is asked for."""
+
+    def __init__(self, function: BlockFunction, d: int) -> None:
+        arrays, self._rest = eqx.partition(function, eqx.is_array)
+        self._arrays, self._block_shape = jax.device_put(arrays), (_host_block_rows(d), d)
+        shapes = _one_row.eval_shape(self._arrays, self._rest, d)
+        self._zero = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+        # A thread takes a total out while it adds to it, so there is at most one for each thread.
+        self._totals: deque[Any] = deque()
+
+    def add(self, chunk: Chunk) -> None:
+        """Add a chunk with room for `chunk_rows(d)` rows. Threads may call this at once."""
+        try:
+            total = self._totals.pop()
+        except IndexError:
+            total = jax.device_put(jax.tree.map(np.copy, self._zero))
         span = np.array([chunk.offset, chunk.count])
-        return jax.tree.map(np.asarray, _sum_chunk(chunk.cells, span, arrays, rest, d))
+        total = _add_chunk(total, chunk.cells, span, self._arrays, self._rest, self._block_shape)
+        # Waiting keeps chunks from piling up ahead of the device.
+        self._totals.append(jax.block_until_ready(total))
 
-    return sum_chunk
+    def result(self) -> Any:
+        """The sum so far, on the host."""
+        return add_up([self._zero, *jax.device_get(list(self._totals))])
 
 
 def add_up(parts: Iterable[Any]) -> Any:
@@ -151,7 +185,10 @@ def add_up(parts: Iterable[Any]) -> Any:
 
 
 class HostRows(Rows):
-    """Rows in a NumPy array, which a CPU reads in place and other devices a chunk at a time."""
+    """Rows in a NumPy array, which a CPU reads in place and other devices a chunk at a time.
+
+    No program depends on the number of rows, and a small table needs none.
+    """
 
     traceable: ClassVar[bool] = False
     x: np.ndarray
@@ -165,14 +202,21 @@ class HostRows(Rows):
         return self.x.shape[1]
 
     def sum(self, function: BlockFunction) -> Any:
-        size, sum_chunk = chunk_rows(self.d), chunk_summer(function, self.d)
+        if self.x.size <= UNCOMPILED_CELLS:
+            blocks = np.array_split(self.x, -(-self.n // block_rows(self.d)) or 1)
+            return add_up(function(block, np.ones(len(block), bool)) for block in blocks)
+        size, total = chunk_rows(self.d), RunningSum(function, self.d)
 
-        def sum_from(start: int) -> Any:
-            return sum_chunk(chunk_of(self.x, start, size))
+        def add_from(start: int) -> None:
+            total.add(chunk_of(self.x, start, size))
 
-        return add_up(in_parallel(sum_from, range(0, self.n, size)))
+        list(in_parallel(add_from, range(0, self.n, size)))
+        return total.result()
 
-    def take(self, indices: Int[Array, " m"]) -> ArrayRows:
+    def in_memory(self) -> "HostRows":
+        return self
+
+    def take(self, indices: Int[Array, " m"]) -> "HostRows":
         positions, size = np.asarray(indices), chunk_rows(self.d)
         taken = aligned_empty((len(positions), self.d), self.x.dtype)
 
@@ -185,4 +229,4 @@ class HostRows(Rows):
                 taken[part] = self.x[positions[part]]
 
         list(in_parallel(copy_from, range(0, len(positions), size)))
-        return ArrayRows(jax.device_put(taken))
+        return HostRows(taken)

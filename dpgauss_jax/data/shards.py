@@ -54,15 +54,15 @@ class ShardedRows(Rows):
         total = add_up([zero, *jax.device_get(parts)])
         return processes.add(total) if self.distributed else total
 
-    def take(self, indices: Int[Array, " m"]) -> ArrayRows:
+    def take(self, indices: Int[Array, " m"]) -> HostRows:
         positions = np.asarray(indices, np.int64)
         taken = np.zeros((len(positions), self.d))
         for start, piece in self.pieces.items():
             part = slice(*np.searchsorted(positions, [start, start + piece.n]))
-            found: Any = piece.take(jnp.asarray(positions[part] - start))
+            found: Any = piece.take(positions[part] - start)
             with np.errstate(all="ignore"):  # a cast's warning would depend on a cell
                 taken[part] = np.asarray(found.x)
-        return ArrayRows(jax.device_put(processes.add(taken) if self.distributed else taken))
+        return HostRows(processes.add(taken) if self.distributed else taken)
 
 
 class MeshRows(Rows):
@@ -128,7 +128,8 @@ def from_sharded(x: Shaped[Array, "n d"]) -> ShardedRows:
     """The rows of a concrete array, read where they lie. Of replicas, only the first counts."""
     if x.sharding.shard_shape(x.shape)[1] < x.shape[1]:
         sharding: Any = x.sharding
-        x = jax.device_put(x, NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0])))
+        with jax.enable_x64(True):  # or float64 cells would be narrowed on the way
+            x = jax.device_put(x, NamedSharding(sharding.mesh, PartitionSpec(sharding.spec[0])))
     pieces: dict[int, Rows] = {
         shard.index[0].start or 0: ArrayRows(shard.data)
         for shard in x.addressable_shards

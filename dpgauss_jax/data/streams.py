@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Int
 
@@ -18,7 +17,7 @@ from dpgauss_jax.data.arrays import column_names, real_array
 from dpgauss_jax.data.chunks import Chunk, aligned_empty, empty_chunk, in_parallel
 from dpgauss_jax.data.frames import from_frame
 from dpgauss_jax.data.progress import Display, Progress, reporter
-from dpgauss_jax.data.rows import ArrayRows, BlockFunction, Rows, add_up, chunk_rows, chunk_summer
+from dpgauss_jax.data.rows import BlockFunction, HostRows, Rows, RunningSum, chunk_rows
 
 __all__ = ["SourceError", "from_batches"]
 
@@ -59,10 +58,11 @@ class StreamRows(Rows):
         return dataclasses.replace(self, history=_History())
 
     def sum(self, function: BlockFunction) -> Any:
-        sum_chunk = chunk_summer(function, self.d)
-        return add_up(self._pass(lambda start, chunk: sum_chunk(chunk)))
+        total = RunningSum(function, self.d)
+        list(self._pass(lambda start, chunk: total.add(chunk)))
+        return total.result()
 
-    def take(self, indices: Int[Array, " m"]) -> ArrayRows:
+    def take(self, indices: Int[Array, " m"]) -> HostRows:
         positions = np.asarray(indices, np.int64)
         taken = aligned_empty((len(positions), self.d), np.float64)
 
@@ -71,7 +71,7 @@ class StreamRows(Rows):
             taken[part] = chunk.rows(self.d)[positions[part] - start]
 
         list(self._pass(copy))
-        return ArrayRows(jax.device_put(taken))
+        return HostRows(taken)
 
     def _pass(self, work: Callable[[int, Chunk], T]) -> Iterator[T]:
         """`work` of each chunk and the position of its first row."""

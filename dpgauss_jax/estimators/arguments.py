@@ -99,7 +99,7 @@ def checked_rate(value: Any) -> float:
     return rate
 
 
-def checked_bounds(radius: Any, kappa: Any) -> tuple[float | None, float | None]:
+def checked_hints(radius: Any, kappa: Any) -> tuple[float | None, float | None]:
     """`radius` and `kappa` as floats, if given."""
     if radius is not None:
         radius = public_number("radius", radius)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import importlib
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,10 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 from dpgauss_jax.data import processes, shards
 from dpgauss_jax.data.arrays import real_array
+from dpgauss_jax.data.bounds import BoundsLike, checked_bounds
 from dpgauss_jax.data.files import MappedRows
 from dpgauss_jax.data.rows import ArrayRows, HostRows, Rows
+from dpgauss_jax.devices import check_device
 from dpgauss_jax.estimators import arguments
 from dpgauss_jax.estimators.request import Estimate, Request
 from dpgauss_jax.precision import float64_scope, for_caller, in_float64, is_staging, is_traced
@@ -43,6 +45,7 @@ def fit(
     kappa: float | None = None,
     method: Method = "adaptive",
     columns: Sequence[str] | None = None,
+    bounds: BoundsLike | None = None,
 ) -> Result:
     """Release the mean and covariance of the rows of `x` with (epsilon, delta)-DP.
 
@@ -66,6 +69,8 @@ def fit(
         method: "adaptive" is the most accurate. "stable" (delta > 0) and "recursive" (pure DP,
             needs `radius` and `kappa`) are the paper's estimators.
         columns: The columns of a table to use, or names for those of an array.
+        bounds: Public ranges, as `{name: (low, high)}`, `(lows, highs)` or one `(low, high)`. Cells
+            outside are clamped. They help with few rows, and privacy never depends on them.
     """
     estimate: Any
     distributed = shards.spans_processes(x) and not is_staging()
@@ -76,8 +81,10 @@ def fit(
             raise ValueError(f"method must be one of {choices}, got {method!r}")
         if known_mean is not None and known_covariance is not None:
             raise ValueError("known_mean and known_covariance leave nothing to estimate: drop one")
-        rate, bounds = arguments.checked_rate(outlier_rate), arguments.checked_bounds(radius, kappa)
+        rate, hints = arguments.checked_rate(outlier_rate), arguments.checked_hints(radius, kappa)
         rows, names = arguments.as_source(x, columns)
+        check_device(rows)
+        ranges = None if bounds is None else checked_bounds(bounds, rows.d, names).frozen()
         mean = arguments.checked_mean(known_mean, rows.d)
         covariance = arguments.checked_covariance(known_covariance, rows.d)
         secret = member_key(key, (rows, mean, covariance))
@@ -90,7 +97,7 @@ def fit(
         rows = _placed(rows, method, traced)
         # With one type of key, seeded and fresh fits share their compiled programs.
         plain = jax.random.wrap_key_data(jax.random.key_data(secret), impl=CHACHA20)
-        request = Request(rows, plain, budget, rate, mean, covariance, *bounds)
+        request = Request(rows, plain, budget, rate, mean, covariance, *hints, ranges)
         if traced:
             largest = float(np.finfo(jax.dtypes.canonicalize_dtype(np.float64)).max)
             estimate = _traced_estimate(request, method, largest)
@@ -109,6 +116,7 @@ def fit(
         privacy=Privacy(budget.epsilon, budget.delta, estimate.spending, is_seeded(secret)),
         uncertainty=estimate.uncertainty,
         protection=estimate.protection,
+        located=estimate.located,
         n=rows.n,
         columns=names,
         method=method,
@@ -124,6 +132,8 @@ def _placed(rows: Rows, method: str, traced: bool) -> Rows:
         if adaptive:
             return shards.on_mesh(rows.x) if traced else shards.from_sharded(rows.x)
         return rows if is_traced(rows) else ArrayRows(np.asarray(rows.x))  # type: ignore[arg-type]
+    if isinstance(rows, ArrayRows) and adaptive and not traced and _on_cpu(rows.x):
+        return HostRows(np.asarray(rows.x))
     if isinstance(rows, ArrayRows) or (adaptive and (rows.traceable or not traced)):
         return rows
     if isinstance(rows, HostRows | MappedRows):
@@ -133,12 +143,17 @@ def _placed(rows: Rows, method: str, traced: bool) -> Rows:
     )
 
 
+def _on_cpu(x: Any) -> bool:
+    return isinstance(x, np.ndarray) or all(device.platform == "cpu" for device in x.devices())
+
+
 def _agreed(request: Request, fresh_key: bool, names: tuple[str, ...] | None) -> Request:
     """Check that every process asks for the same fit, and give them all one key."""
     arrays = request.known_mean, request.known_covariance, jax.random.key_data(request.key)
     mean, covariance, key = (None if a is None else np.asarray(a).tobytes() for a in arrays)
     budget = request.budget.epsilon, request.budget.delta
-    hints = request.outlier_rate, request.radius, request.kappa, mean, covariance
+    bounds = request.ranges and np.array(request.ranges).tobytes()
+    hints = request.outlier_rate, request.radius, request.kappa, mean, covariance, bounds
     complaint = "The processes gave fit different arguments: the key too must be the same, or None."
     processes.agree((budget, hints, names, None if fresh_key else key), complaint)
     return dataclasses.replace(request, key=processes.key_from_first(request.key))
@@ -150,6 +165,9 @@ def _estimate(request: Request, method: str) -> Estimate:
 
     mean, covariance = widen(request.known_mean), widen(request.known_covariance)
     request = dataclasses.replace(request, known_mean=mean, known_covariance=covariance)
+    if request.bounds is not None and method != "adaptive":
+        clamped = ArrayRows(request.bounds.clamp(cast(ArrayRows, request.rows).x))
+        request = dataclasses.replace(request, rows=clamped)
     # Each method is imported when it is first used, which keeps the command's start quick.
     estimate = importlib.import_module(f"dpgauss_jax.estimators.{method}").estimate(request)
     return dataclasses.replace(

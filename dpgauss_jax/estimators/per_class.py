@@ -17,12 +17,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from dpgauss_jax.data.arrays import real_array
+from dpgauss_jax.data.bounds import BoundsLike, checked_bounds
 from dpgauss_jax.data.frames import from_frame
 from dpgauss_jax.data.rows import ArrayRows
 from dpgauss_jax.estimators.fit import fit
 from dpgauss_jax.fresh import may_repeat
 from dpgauss_jax.precision import float64_scope, in_float64, is_traced
-from dpgauss_jax.privacy.budget import Budget
+from dpgauss_jax.privacy.budget import MOST_RUNS, Budget
 from dpgauss_jax.privacy.door import Account, Noisy, Sensitivity, Statistic
 from dpgauss_jax.privacy.noise import LaplaceNoise
 from dpgauss_jax.privacy.randomness import is_seeded, secret_key
@@ -60,28 +61,22 @@ def fit_per_class(
     delta: float,
     outlier_rate: float = 0.0,
     key: PRNGKeyArray | None = None,
+    bounds: BoundsLike | None = None,
 ) -> ClassFits:
     """Fit classes 0 to `classes - 1`. A row with any other label counts for nothing."""
-    if may_repeat() or is_traced((x, labels, key)):
-        raise TypeError("Fit classes outside jit and vmap: shapes follow the noisy class sizes.")
     budget, classes = Budget(epsilon, delta), operator.index(classes)
-    rows, names = from_frame(x) or (np.asarray(real_array("x", x)), None)
-    try:
-        labels = np.asarray(real_array("labels", labels))
-    except TypeError:
-        raise ValueError("labels must be numbers: number the classes from a public list.") from None
-    _check(rows, labels, classes)
+    rows, labels, names = labelled_rows(x, labels, classes, key)
+    if bounds is not None:
+        checked_bounds(bounds, rows.shape[1], names)  # before the sizes are released
     for_sizes, for_fits = split_budget(budget)
     with float64_scope():
         keys = jax.random.split(secret_key(key), 2 + 2 * classes)
     with np.errstate(all="ignore"):
-        rows, labels = rows.astype(np.float64, copy=False), labels.astype(np.float64)
+        rows = rows.astype(np.float64, copy=False)
     noisy = _noisy_sizes(labels[:, None], classes, for_sizes, keys[0])
     sizes = np.clip(np.asarray(noisy.value), 0, len(rows))
     priority = secret_order(keys[1], len(rows))
-    composition: Any = "basic" if budget.pure else "gaussian"
-    spending = Spending(tuple(SHARES), np.array(list(SHARES.values())), composition)  # type: ignore[arg-type]
-    privacy = Privacy(budget.epsilon, budget.delta, spending, is_seeded(keys))
+    privacy = whole_privacy(budget, SHARES, keys)
     results = []
     for label, size in enumerate(sizes):
         room = capacity(size + HEADROOM * float(noisy.deviation), len(rows))
@@ -92,31 +87,56 @@ def fit_per_class(
             delta=for_fits.delta,
             outlier_rate=outlier_rate,
             key=keys[3 + 2 * label],
+            columns=names,
+            bounds=bounds,
         )
-        results.append(dataclasses.replace(result, privacy=privacy, columns=names))
+        results.append(dataclasses.replace(result, privacy=privacy))
     return ClassFits(tuple(results), sizes)
+
+
+def labelled_rows(
+    x: Any, labels: Any, classes: int, key: PRNGKeyArray | None
+) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"], tuple[str, ...] | None]:
+    """The checked rows, labels and column names."""
+    if may_repeat() or is_traced((x, labels, key)):
+        raise TypeError("Fit classes outside jit and vmap: shapes follow the noisy class sizes.")
+    rows, names = from_frame(x) or (np.asarray(real_array("x", x)), None)
+    try:
+        labels = np.asarray(real_array("labels", labels))
+    except TypeError:
+        raise ValueError("labels must be numbers: number the classes from a public list.") from None
+    _check(rows, labels, classes)
+    with np.errstate(all="ignore"):
+        return rows, labels.astype(np.float64), names
+
+
+def whole_privacy(budget: Budget, shares: dict[str, float], keys: PRNGKeyArray) -> Privacy:
+    """The guarantee of runs that divide `budget` by these shares."""
+    composition: Any = "basic" if budget.pure else "gaussian"
+    spending = Spending(tuple(shares), np.array(list(shares.values())), composition)  # type: ignore[arg-type]
+    return Privacy(budget.epsilon, budget.delta, spending, is_seeded(keys))
 
 
 def split_budget(budget: Budget) -> tuple[Budget, Budget]:
     """Budgets for the sizes and for each fit, such that the sizes and two fits meet `budget`."""
     sizes, fits, _ = SHARES.values()
+    return budget_part(budget, sizes), budget_part(budget, fits)
+
+
+def budget_part(budget: Budget, share: float) -> Budget:
+    """The budget for one of a release's runs, which meet `budget` if their shares sum to 1."""
     if budget.pure:
-        epsilon = budget.epsilon * (1 - 1e-12)
-        return Budget(sizes * epsilon, 0), Budget(fits * epsilon, 0)
-    # Each of the three runs has its own allowance for floating-point noise, at most this one's.
-    reserve = len(SHARES) * budget.rounding_epsilon
+        return Budget(share * budget.epsilon * (1 - 1e-12), 0)
+    # Each run has its own allowance for floating-point noise, at most this one's.
+    reserve = MOST_RUNS * budget.rounding_epsilon
     mu = Budget(budget.epsilon - reserve, budget.delta * (1 - reserve)).mu
-
-    def part(share: float) -> Budget:
-        # Only mu matters. This delta is small enough that some epsilon reaches the share.
-        delta, low, high = budget.delta * share / 2, 0.0, budget.epsilon
-        for _ in range(60):
-            middle = (low + high) / 2
-            within = Budget(middle, delta).mu <= mu * math.sqrt(share)
-            low, high = (middle, high) if within else (low, middle)
-        return Budget(low, delta)
-
-    return part(sizes), part(fits)
+    # Only mu matters. This delta is small enough that some epsilon reaches the share.
+    delta, low, high = budget.delta * share / 2, 0.0, budget.epsilon
+    for _ in range(60):
+        middle = (low + high) / 2
+        within = Budget(middle, delta).mu <= mu * math.sqrt(share)
+        low, high = (middle, high) if within else (low, middle)
+    return Budget(low, delta)
 
 
 def capacity(needed: float, n: int) -> int:

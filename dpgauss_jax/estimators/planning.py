@@ -2,11 +2,14 @@
 
 import math
 import operator
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
-from dpgauss_jax import bounds
+from dpgauss_jax import bounds as limits
+from dpgauss_jax.data.bounds import Bounds, BoundsLike, checked_bounds
 from dpgauss_jax.estimators import arguments
-from dpgauss_jax.estimators.adaptive.forecast import forecast
+from dpgauss_jax.estimators.adaptive.forecast import Forecast, forecast, planning_account
+from dpgauss_jax.estimators.adaptive.problem import Problem
 from dpgauss_jax.privacy.budget import Budget, positive_number
 
 # No table is larger; a target that needs more is out of reach.
@@ -27,6 +30,9 @@ class StudyPlan:
         lower_bound_error: What every pure-DP method exceeds one time in ten; None if delta > 0.
         outlier_floor: The covariance error that an adversary can force, whatever `n`. It comes
             on top of `covariance_error`, which assumes outliers that can be told from good rows.
+        correlation_error: The noise in one correlation, which means more than `covariance_error`
+            when rows are scarce.
+        clear_rows: The fewest rows for which no direction is hidden by noise, as `Status.OK` needs.
     """
 
     n: int
@@ -38,6 +44,8 @@ class StudyPlan:
     lower_bound_error: float | None
     lower_bound_rows: int | None
     outlier_floor: float
+    correlation_error: float = math.nan
+    clear_rows: int | None = None
 
 
 def _whole_number(name: str, value: int) -> int:
@@ -50,6 +58,14 @@ def _whole_number(name: str, value: int) -> int:
     return number
 
 
+def _ranges(bounds: BoundsLike | None, d: int) -> Bounds:
+    if not isinstance(bounds, Mapping):
+        return Bounds.none(d) if bounds is None else checked_bounds(bounds, d)
+    if len(bounds) > d:
+        raise ValueError(f"bounds names {len(bounds)} columns, but d is {d}")
+    return checked_bounds(bounds, d, [*map(str, bounds), *[""] * (d - len(bounds))])
+
+
 def plan(
     *,
     d: int,
@@ -59,30 +75,34 @@ def plan(
     error: float | None = None,
     outlier_rate: float = 0.0,
     kappa: float = 1e4,
+    bounds: BoundsLike | None = None,
 ) -> StudyPlan:
     """Predict the error at `n` rows, or the rows needed for a covariance `error`. Spends nothing.
 
-    `kappa` is a guess at the condition number, on which the answer depends only weakly.
+    `kappa` is a guess at the condition number, which matters little from `clear_rows` on.
+    `bounds` is as for `fit`; only how many columns have them counts.
     """
     budget, rate = Budget(epsilon, delta), arguments.checked_rate(outlier_rate)
     d, kappa = _whole_number("d", d), positive_number("kappa", kappa)
-    arguments.checked_bounds(None, kappa)
+    arguments.checked_hints(None, kappa)
     if (n is None) == (error is None):
         raise ValueError("give either n, to predict the error, or error, to predict the rows")
 
-    def fewest_rows(target: float) -> int:
-        def reaches(rows: int) -> bool:
-            return forecast(rows, d, budget, rate, kappa).covariance < target
+    ranges, account = _ranges(bounds, d), planning_account(budget)
 
+    def at(rows: int) -> Forecast:
+        return forecast(Problem(d, rows, ranges, rate), account, kappa)
+
+    def fewest_rows(reaches: Callable[[Forecast], bool]) -> int:
         low, high = 1, _MOST_ROWS
-        if not reaches(high):
+        if not reaches(at(high)):
             raise ValueError("no table is large enough for that: raise epsilon or the error")
         while high > 1.001 * low + 1:
             middle = max(low + 1, math.isqrt(low * high))
-            low, high = (low, middle) if reaches(middle) else (middle, high)
+            low, high = (low, middle) if reaches(at(middle)) else (middle, high)
         return high
 
-    floor = bounds.outlier_floor(rate)
+    floor = limits.outlier_floor(rate)
     if n is None:
         target = positive_number("error", error)
         if target <= floor:
@@ -90,25 +110,27 @@ def plan(
                 f"with outlier_rate={rate:g} an adversary can force an error of {floor:.3g} on any "
                 f"method, so {target:g} is out of reach: ask for more, or declare a lower rate"
             )
-        n = fewest_rows(target)
+        n = fewest_rows(lambda found: found.covariance < target)
     n = _whole_number("n", n)
-    errors = forecast(n, d, budget, rate, kappa)
+    errors = at(n)
     succeeds = math.isfinite(errors.covariance)
     lower_error = lower_rows = None
     if budget.pure:
-        lower_error = bounds.lower_bound_error(n=n, d=d, epsilon=budget.epsilon, kappa=kappa)
+        lower_error = limits.lower_bound_error(n=n, d=d, epsilon=budget.epsilon, kappa=kappa)
     if budget.pure and succeeds:
-        lower_rows = bounds.lower_bound_rows(
+        lower_rows = limits.lower_bound_rows(
             d=d, error=errors.covariance, epsilon=budget.epsilon, kappa=kappa
         )
     return StudyPlan(
         n=n,
         mean_error=errors.mean,
         covariance_error=errors.covariance,
-        least_rows=fewest_rows(math.inf),
-        non_private_error=bounds.sampling_error(n=n, d=d),
-        non_private_rows=bounds.sampling_rows(d=d, error=errors.covariance) if succeeds else None,
+        least_rows=fewest_rows(lambda found: found.covariance < math.inf),
+        non_private_error=limits.sampling_error(n=n, d=d),
+        non_private_rows=limits.sampling_rows(d=d, error=errors.covariance) if succeeds else None,
         lower_bound_error=lower_error,
         lower_bound_rows=lower_rows,
         outlier_floor=floor,
+        correlation_error=errors.correlation,
+        clear_rows=fewest_rows(lambda found: found.clear) if at(_MOST_ROWS).clear else None,
     )

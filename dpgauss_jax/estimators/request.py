@@ -2,8 +2,9 @@
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from dpgauss_jax.data.bounds import Bounds
 from dpgauss_jax.data.rows import Rows
 from dpgauss_jax.diagnostics import Protection, Uncertainty
 from dpgauss_jax.privacy.budget import Budget
@@ -27,12 +28,20 @@ class Request(eqx.Module):
     known_covariance: Float[Array, "d d"] | None = None
     radius: float | None = eqx.field(static=True, default=None)
     kappa: float | None = eqx.field(static=True, default=None)
+    # The lows and the highs. They shape the program, so a trace must not see them as arrays.
+    ranges: tuple[tuple[float, ...], ...] | None = eqx.field(static=True, default=None)
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """The caller's bounds, in NumPy."""
+        return None if self.ranges is None else Bounds(*np.array(self.ranges))
 
 
 class Estimate(eqx.Module):
     """A method's output, in float64. `fit` blanks the estimates if `code` is a decline.
 
-    `rows_needed` goes with a decline, and is NaN if more rows are not the remedy.
+    `rows_needed` goes with a decline, and is NaN if more rows are not the remedy. `located`
+    says which columns were found, if the method looks for them.
     """
 
     mean: Float[ArrayLike, " d"]
@@ -42,6 +51,7 @@ class Estimate(eqx.Module):
     spending: Spending
     uncertainty: Uncertainty | None = None
     protection: Protection | None = None
+    located: Bool[ArrayLike, " d"] | None = None
 
 
 def too_few_rows(d: int, rows_needed: float, spending: Spending) -> Estimate:

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
+from dpgauss_jax.data.bounds import checked_bounds
 from dpgauss_jax.data.rows import Rows
+from dpgauss_jax.estimators.arguments import as_source
 from dpgauss_jax.estimators.fit import Method, fit
 from dpgauss_jax.fresh import may_repeat
 from dpgauss_jax.precision import float64_scope, is_traced
@@ -46,6 +48,10 @@ class SharedBudget(Ledger):
                 "outside, and the plain fit inside"
             )
         budget = Budget(epsilon, delta)
+        if isinstance(x, Rows) and options.get("bounds") is not None:
+            # A source's charge is never refunded, so its bounds are checked first.
+            rows, names = as_source(x, options.get("columns"))
+            checked_bounds(options["bounds"], rows.d, names)
         if key is not None:
             with self._lock:
                 number = next(self._fits)

@@ -13,6 +13,8 @@ from dpgauss_jax.precision import is_traced
 
 # The part of min(epsilon, 1), and of delta, that pays for floating-point noise (see `grid`).
 ROUNDING_RESERVE = 2.0**-9
+# The most accounts that one release covers: per-class fits have three.
+MOST_RUNS = 3
 # Beyond this the noise is far below rounding error; spending less than was offered is always safe.
 _LARGEST_EPSILON = 1e12
 # Gauss-Legendre nodes for `gaussian_delta`, whose integrand is smooth over an interval under 1.

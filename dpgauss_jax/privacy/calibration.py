@@ -18,7 +18,7 @@ from dpgauss_jax.once import once
 from dpgauss_jax.precision import float64_scope
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.exact_sum import DROPPED_BITS
-from dpgauss_jax.privacy.grid import SMALLEST_SLACK, blur_width
+from dpgauss_jax.privacy.grid import BLUR_DEVIATION, SMALLEST_SLACK, blur_width
 from dpgauss_jax.privacy.noise import GaussianNoise, LaplaceNoise, Noise
 
 # Independent entries are drawn this many at a time, since the tails that must fit grow with a draw.
@@ -35,8 +35,6 @@ _WIDEST_UNIT = 2.0**900
 _LARGEST_EPSILON = 1e12
 # Covers rounding in the budget that is left, and in the scale.
 _MARGIN = 1 - 2.0**-40
-# The blur's standard deviation over its width.
-_BLUR_DEVIATION = math.sqrt(25 / 6)
 
 
 class Calibration(NamedTuple):
@@ -75,7 +73,7 @@ _grid: Any = eqx.filter_jit(Calibration.grid)
 
 def _deviation(noise: Noise, scale: Any, width: Any) -> Any:
     dropped = 4.0**DROPPED_BITS / 12
-    return np.sqrt((scale * noise.deviation) ** 2 + (_BLUR_DEVIATION * width) ** 2 + dropped)
+    return np.sqrt((scale * noise.deviation) ** 2 + (BLUR_DEVIATION * width) ** 2 + dropped)
 
 
 def _strength(budget: Budget, reserve: float) -> float:
@@ -99,7 +97,7 @@ def calibrate(law: Noise, budget: Budget) -> Calibration:
     with jax.ensure_compile_time_eval(), float64_scope():
         widths = 2 * np.asarray(blur_width(noise, scales, slacks))  # rounded up to a power of two
     # These many scales and widths are exceeded with chance under 2^-(64 size + 180).
-    energy, reach = 2 * noise.cells + 3 * (45 * noise.size + 125), 64 * noise.size + 220
+    energy, reach = noise.typical_energy, 64 * noise.size + 220
     fits = (np.maximum(scales * energy, widths * reach) <= _MOST_STEPS) & (slacks >= SMALLEST_SLACK)
     if not fits.any():
         raise _too_fine(law, budget)

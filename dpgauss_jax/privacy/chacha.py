@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,12 @@ import numpy as np
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, ArrayLike, UInt32
 
+from dpgauss_jax.backend import on_jax, xp
+
 KEY_WORDS = 8
 _BLOCK_WORDS = 16
+# NumPy works on this many blocks at a time, which stay in a core's cache through all the rounds.
+_CACHED_BLOCKS = 2**12
 _CONSTANTS = np.frombuffer(b"expand 32-byte k", "<u4")
 # The first nonce word keeps the uses of one key apart.
 _BITS, _SPLIT, _FOLD, CELLS = range(4)
@@ -36,26 +41,56 @@ def keystream(
     blocks = -(-words // _BLOCK_WORDS)
     if blocks > 2**32:
         raise ValueError("one key gives at most 256 GiB of random bits: split it")
-    head = jnp.concatenate([_CONSTANTS, key])
-    tail = jnp.stack([jnp.asarray(word).astype(jnp.uint32) for word in nonce])
-    start = jnp.concatenate(
+    head = xp.concatenate([_CONSTANTS, key])
+    tail = xp.stack([xp.asarray(word).astype(np.uint32) for word in nonce])
+    if on_jax((head, tail)):
+        return _blocks(head, jnp.arange(blocks, dtype=np.uint32), tail).reshape(-1)[:words]
+    counter = np.arange(blocks, dtype=np.uint32)
+    stream = np.empty((blocks, _BLOCK_WORDS), np.uint32)
+    for first in range(0, blocks, _CACHED_BLOCKS):
+        part = slice(first, first + _CACHED_BLOCKS)
+        stream[part] = _blocks(head, counter[part], tail)
+    return stream.reshape(-1)[:words]  # type: ignore[return-value]
+
+
+def _blocks(
+    head: UInt32[Array, "12"], counter: Any, tail: UInt32[Array, "3"]
+) -> UInt32[Array, "blocks 16"]:
+    """The cipher's block for each value of the counter."""
+    blocks = len(counter)
+    start = xp.concatenate(
         [
-            jnp.broadcast_to(head[:, None], (12, blocks)),
-            jnp.arange(blocks, dtype=jnp.uint32)[None],
-            jnp.broadcast_to(tail[:, None], (3, blocks)),
+            xp.broadcast_to(head[:, None], (12, blocks)),
+            counter[None],
+            xp.broadcast_to(tail[:, None], (3, blocks)),
         ]
     ).reshape(4, 4, blocks)
 
     # Rounds alternate between columns and diagonals. Turning row i by i places makes the
     # diagonals into columns, and back again, so one small loop body serves all twenty.
-    def one_round(index: Array, state: Array) -> Array:
-        mixed = jnp.stack(_quarter_round(*state))
-        row, column = jnp.arange(4, dtype=jnp.int32)[:, None], jnp.arange(4, dtype=jnp.int32)
-        turn = jnp.where(index % 2 == 0, row, 4 - row)
-        return mixed.at[row, (column[None] + turn) % 4].get(mode="promise_in_bounds")
+    def one_round(state: Array, index: Any) -> Array:
+        row, column = np.arange(4, dtype=np.int32)[:, None], np.arange(4, dtype=np.int32)
+        turn = xp.where(index % 2 == 0, row, 4 - row)
+        return xp.stack(_quarter_round(*state))[row, (column[None] + turn) % 4]
 
-    end = jax.lax.fori_loop(np.int32(0), np.int32(20), one_round, start)
-    return (start + end).reshape(_BLOCK_WORDS, blocks).T.reshape(-1)[:words]
+    if on_jax(start):
+        end = jax.lax.fori_loop(np.int32(0), np.int32(20), lambda i, s: one_round(s, i), start)
+    else:
+        end = functools.reduce(one_round, range(20), start)
+    return (start + end).reshape(_BLOCK_WORDS, blocks).T
+
+
+class Secret(NamedTuple):
+    """A key's words. Held in NumPy, they give random bits with nothing to compile."""
+
+    words: UInt32[Array, "8"]
+
+    def __repr__(self) -> str:
+        return "Secret(...)"  # a traceback that shows locals must not record the key
+
+    def bits(self, count: int) -> UInt32[Array, " count"]:
+        """What `jax.random.bits` gives for the key. They are independent of all its cells."""
+        return keystream(self.words, (_BITS, 0, 0), count)
 
 
 def _seed(seed: Array) -> Array:

@@ -1,22 +1,28 @@
 """The one door to the rows: sum a bounded statistic, add noise, charge the budget.
 
 `tally` gives exact integer totals, which are still private. `Account.release` is the only way to
-read one. Everything here runs with x64 on.
+read one. Everything here runs with x64 on and NumPy's warnings off (`float64_scope`).
 """
 
+import dataclasses
 import math
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from dpgauss_jax.data.rows import Rows
+from dpgauss_jax.backend import Array, compiled_for_jax, to_host, xp
+from dpgauss_jax.data.rows import UNCOMPILED_CELLS, Rows
+from dpgauss_jax.devices import on_accelerator
+from dpgauss_jax.once import once
 from dpgauss_jax.privacy.budget import Budget
-from dpgauss_jax.privacy.grid import blur_width, perturb
+from dpgauss_jax.privacy.chacha import Secret
+from dpgauss_jax.privacy.grid import add_noise, added_deviation
 from dpgauss_jax.privacy.noise import GaussianNoise, Noise
+from dpgauss_jax.privacy.randomness import secret_key
 from dpgauss_jax.privacy.report import Spending
 
 # A cell at least this large is treated as missing: its square would be near overflow.
@@ -27,6 +33,8 @@ _BLOCK_ERROR = 2.0**-23
 _SPENDABLE = 1 - 2.0**-30
 # A smaller share would need noise too wide for the grid, so it buys nothing.
 _SMALLEST_SHARE = 2.0**-30
+# With fewer columns, a row's products are little work beside the float64 steps around them.
+_WIDE = 64
 
 # One of an account's steps, by name or by position.
 Step = str | Int[Array, ""]
@@ -58,6 +66,12 @@ class Statistic(eqx.Module):
     def sensitivity(self) -> Sensitivity:
         """The bound that `block_sum` enforces."""
 
+    def for_accelerator(self) -> "Statistic":
+        """Nearly the same sum, with the same sensitivity and no large product in float64."""
+        if not hasattr(self, "view"):
+            return self
+        return dataclasses.replace(self, view=self.view.for_accelerator())  # type: ignore[call-arg]
+
 
 class Total(eqx.Module):
     """An exact sum over rows, in multiples of `step`. Private until released."""
@@ -83,9 +97,9 @@ def screen(
     block: Array, present: ArrayLike = True
 ) -> tuple[Float[Array, "rows d"], Bool[Array, " rows"]]:
     """Widen a block to float64, and zero the rows that are padding or have an unusable cell."""
-    block = block.astype(jnp.float64)
-    valid = jnp.all(jnp.abs(block) < LARGEST_CELL, axis=1) & present
-    return jnp.where(valid[:, None], block, 0.0), valid
+    block = block.astype(np.float64)
+    valid = xp.all(xp.abs(block) < LARGEST_CELL, axis=1) & present
+    return xp.where(valid[:, None], block, 0.0), valid
 
 
 class _BlockTotals(eqx.Module):
@@ -95,7 +109,7 @@ class _BlockTotals(eqx.Module):
     def __call__(self, block: Array, present: Bool[Array, " rows"]) -> tuple[Array, ...]:
         block, valid = screen(block, present)
         sums = (statistic.block_sum(block, valid) for statistic in self.statistics)
-        return tuple(jnp.round(value / self.step).astype(jnp.int64) for value in sums)
+        return tuple(xp.round(value / self.step).astype(np.int64) for value in sums)
 
 
 def tally(rows: Rows, *statistics: Statistic) -> tuple[Total, ...]:
@@ -106,7 +120,9 @@ def tally(rows: Rows, *statistics: Statistic) -> tuple[Total, ...]:
     """
     # The total stays under 2^61 steps, and noise of up to 2^21 sensitivities fits beside it.
     step = 2.0 ** -min(40, 61 - math.ceil(math.log2(max(rows.n, 2))))
-    sums = rows.sum(_BlockTotals(statistics, step))
+    if on_accelerator() and rows.d >= _WIDE and rows.n * rows.d > UNCOMPILED_CELLS:
+        statistics = tuple(statistic.for_accelerator() for statistic in statistics)
+    sums = to_host(rows.sum(_BlockTotals(statistics, step)))
     return tuple(
         Total(steps, step, statistic.sensitivity)
         for steps, statistic in zip(sums, statistics, strict=True)
@@ -120,36 +136,36 @@ class Noisy(NamedTuple):
     deviation: Float[Array, ""]
 
 
-class Account(eqx.Module):
+# Not an Equinox module, whose method calls would take a third of a small fit's time.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Account:
     """A budget being spent. Use each account once, and go on with the one that it returns.
 
     A share is a fraction of mu squared under approximate DP, and of epsilon under pure DP. Shares
     may depend on earlier releases. Their sum never exceeds 1, whatever is asked for.
     """
 
-    key: PRNGKeyArray
+    secret: Secret
     draws: Int[Array, ""]
     strength: Float[Array, ""]
     rounding_epsilon: Float[Array, ""]
     shares: Float[Array, " steps"]
-    steps: tuple[str, ...] = eqx.field(static=True)
-    pure: bool = eqx.field(static=True)
+    steps: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    pure: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def open(cls, budget: Budget, key: PRNGKeyArray, steps: tuple[str, ...]) -> "Account":
         """An account with nothing spent on the named steps. `key` is used for nothing else."""
-        numbers: Any = (
-            np.zeros((), np.int64),
-            np.asarray(budget.strength),
-            np.asarray(budget.rounding_epsilon),
-            np.zeros(len(steps)),
-        )
-        return cls(key, *numbers, steps=steps, pure=budget.pure)  # type: ignore[misc]
+        secret = Secret(to_host(jax.random.key_data(secret_key(key))))
+        strength, rounding = np.asarray(budget.strength), np.asarray(budget.rounding_epsilon)
+        draws, shares = np.zeros((), np.int64), np.zeros(len(steps))
+        return cls(secret, draws, strength, rounding, shares, steps, budget.pure)
 
     @property
     def remaining(self) -> Float[Array, ""]:
         """The share not yet spent."""
-        return jnp.maximum(_SPENDABLE - jnp.sum(self.shares), 0.0)
+        return xp.maximum(_SPENDABLE - xp.sum(self.shares), 0.0)
 
     @property
     def spending(self) -> Spending:
@@ -173,31 +189,33 @@ class Account(eqx.Module):
 
     def share_for(self, sensitivity: Sensitivity, deviation: ArrayLike) -> Any:
         """The share that buys this much noise in each entry, for planning."""
-        ratio = self.deviation(sensitivity, 1.0) / deviation
+        return self.share_to_scale(self.deviation(sensitivity, 1.0) / deviation)
+
+    def share_to_scale(self, ratio: ArrayLike) -> Any:
+        """The share whose noise is the whole budget's divided by `ratio`, for planning."""
         return ratio if self.pure else ratio**2
 
-    @eqx.filter_jit
+    @compiled_for_jax
     def release(self, total: Total, share: ArrayLike, step: Step) -> tuple[Noisy, "Account"]:
         """Add noise to a total, and charge `step` the share, or what is left if that is less.
 
         With nothing left the value is NaN.
         """
-        share = jnp.minimum(share, self.remaining)
+        share = xp.minimum(share, self.remaining)
         paid = share >= _SMALLEST_SHARE
-        share = jnp.where(paid, share, 0.0)
+        share = xp.where(paid, share, 0.0)
         noise = self.noise(total.sensitivity)
-        scale = total.bound(self.pure) / (self._strength_of(share) * total.step)
+        scale = once(total.bound(self.pure) / (self._strength_of(share) * total.step))
         slack = share * self.rounding_epsilon / 2
-        steps = perturb(total._steps, noise, scale, slack, self.key, self.draws)
-        # The blur's deviation is about twice its width, which is rounded up to a power of two.
-        deviation = jnp.hypot(scale * noise.deviation, 3 * blur_width(noise, scale, slack))
-        noisy = Noisy(jnp.where(paid, steps * total.step, jnp.nan), deviation * total.step)
+        steps, draws = add_noise(total._steps, noise, scale, slack, self.secret, self.draws)
+        deviation = added_deviation(noise, scale, slack)
+        noisy = Noisy(xp.where(paid, steps * total.step, np.nan), deviation * total.step)
         index = self.steps.index(step) if isinstance(step, str) else step % len(self.steps)
         shares = self.shares + share * (np.arange(len(self.steps)) == index)
-        return noisy, eqx.tree_at(lambda a: (a.draws, a.shares), self, (self.draws + 1, shares))
+        return noisy, dataclasses.replace(self, draws=draws, shares=shares)
 
     def measure(
         self, rows: Rows, statistic: Statistic, share: ArrayLike, step: Step
     ) -> tuple[Noisy, "Account"]:
         """`tally` one statistic and `release` it."""
-        return self.release(tally(rows, statistic)[0], jnp.asarray(share, jnp.float64), step)
+        return self.release(tally(rows, statistic)[0], xp.asarray(share, np.float64), step)

@@ -11,14 +11,12 @@ from typing import Any
 
 from scipy import special
 
-from dpgauss_jax.privacy.budget import Budget
+from dpgauss_jax.privacy.budget import MOST_RUNS, Budget
 from dpgauss_jax.privacy.ledger import door_mu, pure_mu
 from dpgauss_jax.privacy.report import Privacy
 
 __all__ = ["gaussian_mu", "to_dp_event", "to_pld"]
 
-# A record does not say how many accounts it covers. Per-class fits, with three, have the most.
-_MOST_RUNS = 3
 # Beyond this, randomised response's chance of a lie is lost in rounding.
 _LARGEST_PURE_EPSILON = 30.0
 
@@ -48,7 +46,7 @@ def gaussian_mu(release: Any) -> float:
         return pure_mu(privacy.epsilon)
     if privacy.spending.composition != "gaussian":
         raise ValueError("this release has only an (epsilon, delta) guarantee: use to_pld")
-    return door_mu(Budget(privacy.epsilon, privacy.delta), _MOST_RUNS)
+    return door_mu(Budget(privacy.epsilon, privacy.delta), MOST_RUNS)
 
 
 def to_dp_event(release: Any, accountant: Any) -> Any:

@@ -8,9 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt64
 
+from dpgauss_jax.backend import bitcast, leading_zeros, on_jax, repeat, xp
+from dpgauss_jax.devices import check_device
 from dpgauss_jax.fresh import fresh_words
 from dpgauss_jax.precision import is_traced
-from dpgauss_jax.privacy.chacha import CELLS, CHACHA20, KEY_WORDS, SEEDED_CHACHA20, keystream
+from dpgauss_jax.privacy.chacha import (
+    CELLS,
+    CHACHA20,
+    KEY_WORDS,
+    SEEDED_CHACHA20,
+    Secret,
+    keystream,
+)
 
 # A sampled normal is within this times its Box-Muller radius of the exact one (docs/proof.md).
 NORMAL_ERROR = 2.0**-47
@@ -59,48 +68,51 @@ class Cells(NamedTuple):
         return Cells(self.words[start:stop], self.zeros[start:stop])
 
 
-def draw_cells(key: PRNGKeyArray, count: int, draw: ArrayLike = 0) -> Cells:
+def draw_cells(key: PRNGKeyArray | Secret, count: int, draw: ArrayLike = 0) -> Cells:
     """`count` cells. Different numbers `draw` give independent cells from one key."""
-    secret = jax.random.key_data(secret_key(key))
+    secret = key.words if isinstance(key, Secret) else jax.random.key_data(secret_key(key))
+    check_device(secret)  # every mechanism draws its noise here
 
     # A count is the run of zero bits that opens an endless stream, read 64 bits at a time.
-    def read(state: tuple[Array, Cells]) -> tuple[Array, Cells]:
+    def read(state: tuple[Any, Cells]) -> tuple[Any, Cells]:
         attempt, cells = state
         halves = keystream(secret, (CELLS, draw, attempt), 4 * count).reshape(2, count, 2)
-        words, stream = jax.lax.bitcast_convert_type(halves, jnp.uint64)
-        more = jnp.where(cells.zeros == 64 * attempt, jax.lax.clz(stream).astype(jnp.int64), 0)
-        return attempt + 1, Cells(jnp.where(attempt == 0, words, cells.words), cells.zeros + more)
+        words, stream = bitcast(halves, np.uint64)
+        more = xp.where(cells.zeros == 64 * attempt, leading_zeros(stream), 0)
+        return attempt + 1, Cells(xp.where(attempt == 0, words, cells.words), cells.zeros + more)
 
-    def unfinished(state: tuple[Array, Cells]) -> Array:
-        return jnp.any(state[1].zeros == 64 * state[0])
+    def unfinished(state: tuple[Any, Cells]) -> Array:
+        return xp.any(state[1].zeros == 64 * state[0])
 
-    empty = Cells(jnp.zeros(count, jnp.uint64), jnp.zeros(count, jnp.int64))
-    return jax.lax.while_loop(unfinished, read, (jnp.int64(0), empty))[1]
+    loop: Any = jax.lax.while_loop if on_jax((secret, draw)) else repeat
+    zeros = (jnp if on_jax((secret, draw)) else np).zeros
+    empty = Cells(zeros(count, np.uint64), zeros(count, np.int64))
+    return loop(unfinished, read, (np.int64(0), empty))[1]
 
 
 def uniform_from(cells: Cells) -> Float[Array, " count"]:
     """Uniform on [0, 1), from the top 53 bits of each word."""
-    return (cells.words >> np.uint64(11)).astype(jnp.float64) * 2.0**-53
+    return (cells.words >> np.uint64(11)).astype(np.float64) * 2.0**-53
 
 
 def exponential_from(cells: Cells) -> Float[Array, " count"]:
     """Standard exponentials, to full relative precision near 0 and arbitrarily far out."""
     # v = mantissa * 2^-octave is uniform on (0, 1/2); a fair bit takes -ln(v) or -ln(1 - v).
     mantissa, octave = 1 + uniform_from(cells), cells.zeros + 2
-    power = jnp.maximum(1023 - octave, 0).astype(jnp.uint64) << np.uint64(52)
-    v = mantissa * jax.lax.bitcast_convert_type(power, jnp.float64)
+    power = xp.maximum(1023 - octave, 0).astype(np.uint64) << np.uint64(52)
+    v = mantissa * bitcast(power, np.float64)
     # XLA's log1p loses up to seven bits between -0.42 and -0.3, where the plain log loses none.
-    small = -jnp.where(v < 0.25, jnp.log1p(-v), jnp.log(1 - v))
-    large = octave * math.log(2) - jnp.log(mantissa)
-    return jnp.where(cells.words & np.uint64(1), large, small)
+    small = -xp.where(v < 0.25, xp.log1p(-v), xp.log(1 - v))
+    large = octave * math.log(2) - xp.log(mantissa)
+    return xp.where(cells.words & np.uint64(1), large, small)
 
 
 def normal_from(cells: Cells) -> Float[Array, " count"]:
     """Standard normals by Box and Muller's method, from an even number of cells."""
     half = len(cells.words) // 2
-    radius = jnp.sqrt(2 * exponential_from(cells.take(0, half)))
+    radius = xp.sqrt(2 * exponential_from(cells.take(0, half)))
     angle = 2 * math.pi * uniform_from(cells.take(half))
-    return jnp.concatenate([radius * jnp.cos(angle), radius * jnp.sin(angle)])
+    return xp.concatenate([radius * xp.cos(angle), radius * xp.sin(angle)])
 
 
 def exponential(key: PRNGKeyArray, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:

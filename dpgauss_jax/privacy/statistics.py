@@ -3,18 +3,21 @@
 Rows are laid out as columns (d x rows) once whitened, which is the faster way for small d.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
+from dpgauss_jax.backend import Array, bitcast, branch, histogram, xp
 from dpgauss_jax.once import once
+from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.door import Sensitivity, Statistic
 from dpgauss_jax.privacy.noise import BallNoise, CubeNoise, LaplaceNoise, WishartNoise
+from dpgauss_jax.privacy.products import QUANTUM, SingleMatrix, exact_gram, in_single, quantised
 from dpgauss_jax.symmetric import smat, svec
 
 Block = Float[Array, "rows d"]
@@ -22,8 +25,11 @@ Valid = Bool[Array, " rows"]
 
 # A sum of values in [0, 1], one for each row.
 COUNT = Sensitivity(1.0, LaplaceNoise(1), 1.0)
-# Deviations are sorted into octaves from 2^-500 to 2^501; smaller ones count as ties.
-SMALLEST_OCTAVE, OCTAVES = -500, 1001
+# The steps in a window of `Magnitudes`, and its bins: for each sign two a step, one below the
+# window and one above; and one for zero.
+WINDOW_STEPS = 64
+MAGNITUDE_BINS = 4 * WINDOW_STEPS + 5
+MANTISSA_BITS = 52
 # Two-sided Wishart noise is smaller than Euclidean K-norm noise from this side on.
 _WISHART_FROM = 4
 
@@ -39,27 +45,56 @@ class Seen(NamedTuple):
 class View(eqx.Module):
     """A public way to look at a row: `z = matrix @ (row - centre)`, weighted by `trim`.
 
+    A `matrix` with one axis is a diagonal.
     `trim(z, squared_norm)` must treat each row on its own. Whatever it returns, and whatever
     overflows on the way, the weights end up in [0, 1].
     """
 
     centre: Float[Array, " d"]
-    matrix: Float[Array, "k d"]
+    matrix: Float[Array, "k d"] | Float[Array, " d"]
     trim: Callable[[Array, Array], Array] | None = None
+    single: SingleMatrix | None = None
+
+    def for_accelerator(self) -> "View":
+        """This view with its product in float32, if that is accurate."""
+        if self.matrix.ndim == 1:
+            return self
+        single = in_single(self.matrix)
+        if not is_traced(single):
+            # Chosen now, so that only one of the two products is compiled.
+            single = single._replace(accurate=None) if single.accurate else None
+        return dataclasses.replace(self, single=single)
+
+    def _whitened(self, centred: Block) -> Float[Array, "k rows"]:
+        if self.matrix.ndim == 1:
+            return (centred * self.matrix).T
+        single = self.single
+        if single is None:
+            return self.matrix @ centred.T
+        accurate = single.accurate is None or single.accurate
+        return branch(accurate, lambda: single.times(centred), lambda: self.matrix @ centred.T)
 
     def __call__(self, block: Block, valid: Valid) -> Seen:
-        z = once(self.matrix @ (block - self.centre).T)
-        squared_norm = once(jnp.sum(z * z, axis=0))
+        z = once(self._whitened(block - self.centre))
+        squared_norm = once(xp.sum(z * z, axis=0))
         usable = valid & (squared_norm < 2.0**1000)
-        z, squared_norm = jnp.where(usable, z, 0.0), jnp.where(usable, squared_norm, 0.0)
+        z, squared_norm = xp.where(usable, z, 0.0), xp.where(usable, squared_norm, 0.0)
         weight = 1.0 if self.trim is None else self.trim(z, squared_norm)
-        weight = jnp.where(usable & (weight > 0), jnp.minimum(weight, 1.0), 0.0)
+        weight = xp.where(usable & (weight > 0), xp.minimum(weight, 1.0), 0.0)
         return Seen(z, squared_norm, once(weight))
 
 
-def _into_unit_ball(z: Array, squared_norm: Array, radius: Array) -> Array:
+def into_unit_ball(z: Array, squared_norm: Array, radius: Array) -> Array:
     """Columns clipped to `radius` and divided by it. The floor keeps underflow out of the bound."""
-    return z * jax.lax.rsqrt(jnp.fmax(jnp.fmax(squared_norm, radius**2), 2.0**-900))
+    return z * (1 / xp.sqrt(xp.fmax(xp.fmax(squared_norm, radius**2), 2.0**-900)))
+
+
+def _sliced_sums(u: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """The weighted sums of 1, u and u u^T, all three for one slightly shortened u."""
+    root = once(xp.minimum(xp.sqrt(weight), 1.0))
+    counts = quantised(u * root)
+    second = exact_gram(counts).astype(np.float64) * QUANTUM**2
+    return xp.sum(root * root), counts.astype(np.float64) @ root * QUANTUM, second
 
 
 def moments_sensitivity(side: int) -> Sensitivity:
@@ -80,57 +115,88 @@ def histograms_sensitivity(count: Any, size: int) -> Sensitivity:
     return Sensitivity((2 * count) ** 0.5, LaplaceNoise(size), 2 * count)
 
 
+def norms_sensitivity(knots: int) -> Sensitivity:
+    """For one histogram."""
+    return histograms_sensitivity(1, knots)
+
+
 def sides_sensitivity(d: int) -> Sensitivity:
     """For d sums that each move by at most 1."""
     return Sensitivity(math.sqrt(d), CubeNoise(d), 1.0)
 
 
+def _exactly_summable(weights: Array) -> Array:
+    """Rounded down so that a block's sum is exact in any order, since a GPU scatters in none."""
+    return xp.floor(weights * 2.0**40) * 2.0**-40
+
+
 def _histograms(bins: Array, weights: Array, width: int) -> Array:
     """Row j of `bins` says where each table row falls in histogram j."""
-    flat = jnp.clip(bins, 0, width - 1) + width * jnp.arange(len(bins))[:, None]
-    weights = jnp.broadcast_to(weights, bins.shape).astype(jnp.float64)
-    return jnp.zeros(width * len(bins)).at[flat.ravel()].add(weights.ravel())
+    flat = xp.clip(bins, 0, width - 1) + width * np.arange(len(bins))[:, None]
+    return histogram(flat, weights, width * len(bins))
 
 
 class Count(Statistic):
     """The number of usable rows."""
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " 1"]:
-        return jnp.sum(valid, dtype=jnp.float64)[None]
+        return xp.sum(valid, dtype=np.float64)[None]
 
     @property
     def sensitivity(self) -> Sensitivity:
         return COUNT
 
 
-class Sides(Statistic):
-    """For each column, half of the rows above a threshold less half of those at or below it."""
+class Magnitudes(Statistic):
+    """For each wanted column, a histogram of its cells in a window of the floats.
 
-    thresholds: Float[Array, " d"]
+    A positive float's bits, read as an integer, are its rank among the floats. The window starts at
+    the rank `start` and has steps of 2^`shift` ranks, so a shift of 52 sorts cells by their binary
+    exponent and a smaller one looks inside an octave. The first float of each step has a bin to
+    itself, which is where round numbers fall. Bins run from the negative cells to the positive.
+    """
 
-    def block_sum(self, block: Block, valid: Valid) -> Float[Array, " d"]:
-        return valid.astype(jnp.float64) @ jnp.where(block > self.thresholds, 0.5, -0.5)
-
-    @property
-    def sensitivity(self) -> Sensitivity:
-        return sides_sensitivity(len(self.thresholds))
-
-
-class Octaves(Statistic):
-    """For each wanted column, a histogram of the binary exponents of deviations from a centre."""
-
-    centre: Float[Array, " d"]
+    start: Int[Array, " d"]
+    shift: Int[Array, " d"]
     wanted: Bool[Array, " d"]
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
-        bits = jax.lax.bitcast_convert_type(jnp.abs(block - self.centre).T, jnp.int64)
-        bins = (bits >> 52) - 1023 - SMALLEST_OCTAVE
-        return _histograms(bins, valid & self.wanted[:, None] & (bins >= 0), OCTAVES)
+        bits, shift = bitcast(block.T, np.int64), self.shift[:, None]
+        rank = bits & np.iinfo(np.int64).max
+        offset = rank - self.start[:, None]
+        step = xp.clip(offset >> shift, -1, WINDOW_STEPS)
+        outward = xp.clip(2 * step + (offset != step << shift) + 2, 1, MAGNITUDE_BINS // 2)
+        bins = MAGNITUDE_BINS // 2 + xp.where(rank == 0, 0, xp.where(bits < 0, -outward, outward))
+        return _histograms(bins, valid & self.wanted[:, None], MAGNITUDE_BINS)
 
     @property
     def sensitivity(self) -> Sensitivity:
-        count = jnp.maximum(jnp.sum(self.wanted), 1.0)
-        return histograms_sensitivity(count, OCTAVES * len(self.wanted))
+        count = xp.maximum(xp.sum(self.wanted), 1.0)
+        return histograms_sensitivity(count, MAGNITUDE_BINS * len(self.wanted))
+
+
+class Norms(Statistic):
+    """A histogram of squared norms, in which a row is shared between the two knots around it.
+
+    The shares keep the row's mean position, so the histogram gives exactly what clipping at any
+    knot would take away. The end knots take all that lies beyond them.
+    """
+
+    view: View
+    knots: Float[Array, " knots"]
+
+    def block_sum(self, block: Block, valid: Valid) -> Float[Array, " knots"]:
+        _, squared_norm, weight = self.view(block, valid)
+        below = once(xp.sum(squared_norm >= self.knots[1:-1, None], axis=0, dtype=np.int32))
+        low, high = xp.take(self.knots, below), xp.take(self.knots, below + 1)
+        weight, part = _exactly_summable(weight), (squared_norm - low) / (high - low)
+        upper = once(_exactly_summable(weight * xp.fmin(xp.fmax(part, 0.0), 1.0)))
+        size = len(self.knots)
+        return histogram(below, weight - upper, size) + histogram(below + 1, upper, size)
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return norms_sensitivity(len(self.knots))
 
 
 class TailCounts(Statistic):
@@ -144,7 +210,7 @@ class TailCounts(Statistic):
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " levels"]:
         _, squared_norm, weight = self.view(block, valid)
-        return jnp.sum(jnp.where(squared_norm > self.levels[:, None], weight, 0.0), axis=1)
+        return xp.sum(xp.where(squared_norm > self.levels[:, None], weight, 0.0), axis=1)
 
     @property
     def sensitivity(self) -> Sensitivity:
@@ -159,8 +225,8 @@ class VectorSum(Statistic):
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
         z, squared_norm, weight = self.view(block, valid)
-        total = _into_unit_ball(z, squared_norm, self.radius) @ weight
-        return jnp.concatenate([jnp.sum(weight)[None], total])
+        total = into_unit_ball(z, squared_norm, self.radius) @ weight
+        return xp.concatenate([xp.sum(weight)[None], total])
 
     @property
     def sensitivity(self) -> Sensitivity:
@@ -178,24 +244,32 @@ class Moments(Statistic):
     u is z clipped to `radius` and scaled to norm at most sqrt(1 - a^2). This is the outer product
     of (a, u), with the corner raised to 1: the corner cancels between two rows, and against a
     missing row there is room for it. `anchor`, which is a^2, trades the covariance's accuracy
-    for the mean's.
+    for the mean's. If `sliced`, u is rounded towards zero and its products are summed as integers.
     """
 
     view: View
     radius: Float[Array, ""]
     anchor: Float[Array, ""]
+    sliced: bool = eqx.field(static=True, default=False)
+
+    def for_accelerator(self) -> "Moments":
+        return dataclasses.replace(self, view=self.view.for_accelerator(), sliced=True)
 
     def _split(self) -> tuple[Array, Array]:
-        anchor = jnp.fmin(jnp.fmax(self.anchor, 0.0), 0.5)
-        return jnp.sqrt(anchor * (1 - anchor)), 1 - anchor
+        anchor = xp.fmin(xp.fmax(self.anchor, 0.0), 0.5)
+        return xp.sqrt(anchor * (1 - anchor)), 1 - anchor
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
         z, squared_norm, weight = self.view(block, valid)
-        u = _into_unit_ball(z, squared_norm, self.radius)
-        weighted = u if self.view.trim is None else u * weight  # untrimmed, a dropped u is 0
+        u = into_unit_ball(z, squared_norm, self.radius)
+        if self.sliced:
+            count, first, second = _sliced_sums(u, weight)
+        else:
+            weighted = u if self.view.trim is None else u * weight  # untrimmed, a dropped u is 0
+            count, first, second = xp.sum(weight), u @ weight, weighted @ u.T
         first_scale, second_scale = self._split()
-        first = math.sqrt(2) * first_scale * (u @ weight)
-        return jnp.concatenate([jnp.sum(weight)[None], first, second_scale * svec(weighted @ u.T)])
+        first = math.sqrt(2) * first_scale * first
+        return xp.concatenate([count[None], first, second_scale * svec(second)])
 
     @property
     def sensitivity(self) -> Sensitivity:
@@ -205,7 +279,7 @@ class Moments(Statistic):
     def units(self) -> tuple[Array, Array]:
         """What one unit of the sum is worth in a sum of z, and in the `svec` of a sum of z z^T."""
         first_scale, second_scale = self._split()
-        first = jnp.where(first_scale > 0, self.radius / (math.sqrt(2) * first_scale), 0.0)
+        first = xp.where(first_scale > 0, self.radius / (math.sqrt(2) * first_scale), 0.0)
         return first, self.radius**2 / second_scale
 
     def unpack(self, value: Float[Array, " size"]) -> tuple[Array, Array, Array]:
@@ -229,11 +303,11 @@ class Skews(Statistic):
     def of(self, z: Array, weight: Array) -> Float[Array, "features k"]:
         """The sum over whitened rows."""
         y = once(self.frame @ z)
-        y = jnp.where(jnp.abs(y) < 2.0**100, y, 0.0)
-        h = jnp.concatenate([(y * y - 1) / math.sqrt(2), y * (y * y - 3) / math.sqrt(6)])
+        y = xp.where(xp.abs(y) < 2.0**100, y, 0.0)
+        h = xp.concatenate([(y * y - 1) / math.sqrt(2), y * (y * y - 3) / math.sqrt(6)])
         h = once(h)
-        h = _into_unit_ball(h, jnp.sum(h * h, axis=0), self.feature_radius)
-        return h @ (_into_unit_ball(y, jnp.sum(y * y, axis=0), self.radius) * weight).T
+        h = into_unit_ball(h, xp.sum(h * h, axis=0), self.feature_radius)
+        return h @ (into_unit_ball(y, xp.sum(y * y, axis=0), self.radius) * weight).T
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
         z, _, weight = self.view(block, valid)
@@ -260,14 +334,16 @@ class Profiles(Statistic):
 
     def of(self, z: Array, squared_norm: Array, weight: Array) -> Float[Array, " size"]:
         """The sum over whitened rows."""
-        values = jnp.concatenate([self.directions @ z, jnp.sqrt(squared_norm)[None]])
+        values = xp.concatenate([self.directions @ z, xp.sqrt(squared_norm)[None]])
         positions = (values - self.starts[:, None]) / self.widths[:, None]
-        return _histograms(positions.astype(jnp.int32), weight * self.wanted[:, None], self.bins)
+        weights = _exactly_summable(weight) * self.wanted[:, None]
+        positions = xp.fmin(xp.fmax(positions, 0.0), self.bins - 1)
+        return _histograms(positions.astype(np.int32), weights, self.bins)
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
         return self.of(*self.view(block, valid))
 
     @property
     def sensitivity(self) -> Sensitivity:
-        count = jnp.maximum(jnp.sum(self.wanted), 1.0)
+        count = xp.maximum(xp.sum(self.wanted), 1.0)
         return histograms_sensitivity(count, self.bins * len(self.wanted))

@@ -1,14 +1,24 @@
-"""Least-squares regression of one column on others, from a mean and covariance alone."""
+"""Regression of one column on others, from a noisy mean and covariance alone.
+
+The slopes are a posterior mean, which tends to least squares as the privacy noise vanishes. The
+prior (Zellner's) spreads the target's multiple correlation evenly over the whitened predictors, and
+takes that correlation to be uniform from 0 to 1. So it has no scale to tune.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from dpgauss_jax.gaussian import Gaussian, as_rows, centre, like, matmul, namespace, spectrum, widen
 from dpgauss_jax.release.error_bars import Source, deviations, units
+
+# The prior's multiple correlations. A finer grid changes no prediction by a visible amount.
+_CORRELATIONS = (np.arange(32) + 0.5) / 32
+# The noise in the slopes depends on the slopes. Least squares overstates it, so it is found again.
+_PASSES = 2
 
 
 class Regression(eqx.Module):
@@ -37,11 +47,15 @@ class Regression(eqx.Module):
 def regress(
     gaussian: Gaussian,
     causes: list[Source],
+    noise: list[Source],
     names: Sequence[str],
     columns: Sequence[int],
     level: float,
 ) -> Regression:
-    """Regress the last of `columns` on the others. Collinear predictors share a coefficient."""
+    """Regress the last of `columns` on the others. Collinear predictors share a coefficient.
+
+    The bars count all the `causes` of error. The slopes are shrunk for those in `noise`.
+    """
     xp, z = namespace(gaussian, causes), deviations(level)
     index = np.array(columns)
 
@@ -51,10 +65,16 @@ def regress(
     # Work in standard deviations, and put the units back at the end.
     unit, means = units(gaussian)[..., index], widen(xp, gaussian.mean)[..., index]
     moments = block(gaussian.correlation * (gaussian.std != 0)[..., None])
-    whitener = spectrum(block(gaussian.covariance)[..., :-1, :-1]).whitener() * unit[..., :-1, None]
+    factors = spectrum(block(gaussian.covariance)[..., :-1, :-1])
+    whitener = factors.whitener() * unit[..., :-1, None]
     inverse = matmul(whitener, whitener.mT)
-    slopes = matmul(inverse, moments[..., :-1, -1:])
-    residual = xp.concatenate([-slopes, xp.ones_like(slopes[..., :1, :])], axis=-2)
+    white_slopes = matmul(whitener.mT, moments[..., :-1, -1:])
+    slopes = least_squares = matmul(whitener, white_slopes)
+    noise = [cause._replace(shape=block(cause.shape)) for cause in noise]
+    for _ in range(_PASSES):
+        white_noise = matmul(whitener.mT, matmul(_equation_noise(noise, slopes), whitener))
+        slopes = matmul(whitener, _posterior_mean(white_slopes, white_noise, factors.rank()))
+    residual = _residual(slopes)
     unexplained = xp.maximum(_form(residual, moments, residual)[..., 0], 0)
 
     # An error E in the covariance moves slope j by inverse_j @ E @ residual, and the intercept by
@@ -62,13 +82,16 @@ def regress(
     lever = matmul(inverse, (means / unit)[..., :-1, None])
     probes = xp.concatenate([inverse, lever], axis=-1)
     probes = xp.concatenate([probes, xp.zeros_like(probes[..., :1, :])], axis=-2)
-    variance: Any = 0
+    # Shrinking trades noise for bias, so the distance moved counts as error too.
+    moved = slopes - least_squares
+    moved_intercept = (moved * (means / unit)[..., :-1, None]).sum(-2)
+    variance = xp.concatenate([moved[..., 0], moved_intercept], axis=-1) ** 2
     for cause in causes:
         shape = block(cause.shape)
         along = _form(residual, shape, residual)
         spread = _form(probes, shape, probes) * along + _form(probes, shape, residual) ** 2
         direct = xp.concatenate([xp.zeros_like(slopes[..., 0]), along], axis=-1)
-        variance += cause.covariance_weight * spread + cause.mean_weight * direct
+        variance = variance + cause.covariance_weight * spread + cause.mean_weight * direct
     bars = z * xp.sqrt(xp.maximum(variance, 0)) * unit[..., -1:]
     coefficients = slopes[..., 0] * unit[..., -1:] / unit[..., :-1]
     return Regression(
@@ -82,6 +105,46 @@ def regress(
         r_squared=xp.maximum(moments[..., -1, -1] - unexplained, 0),
         means=means,
     )
+
+
+def _residual(slopes: Float[Array, "*batch p 1"]) -> Float[Array, "*batch p+1 1"]:
+    """The weights on the predictors and the target that give the residual."""
+    xp = namespace(slopes)
+    return xp.concatenate([-slopes, xp.ones_like(slopes[..., :1, :])], axis=-2)
+
+
+def _equation_noise(
+    noise: list[Source], slopes: Float[Array, "*batch p 1"]
+) -> Float[Array, "*batch p p"]:
+    """The covariance of the error in the normal equations, at these slopes."""
+    residual = _residual(slopes)
+    total: Any = 0
+    for cause in noise:
+        across = matmul(cause.shape, residual)
+        spread = cause.shape * matmul(residual.mT, across) + across * across.mT
+        total = total + cause.covariance_weight[..., None] * spread[..., :-1, :-1]
+    return total
+
+
+def _posterior_mean(
+    slopes: Float[Array, "*batch p 1"],
+    noise: Float[Array, "*batch p p"],
+    rank: Int[Array, "*batch"],
+) -> Float[Array, "*batch p 1"]:
+    """Slopes on white predictors, given that they were seen with this noise. NaN noise is none."""
+    xp = namespace(slopes, noise)
+    variances, axes = xp.linalg.eigh(xp.where(xp.isfinite(noise), noise, 0))
+    seen, live = matmul(axes.mT, slopes), rank.astype(slopes.dtype)[..., None, None]
+    # The last axis runs over the prior's correlations.
+    squares = like(slopes, _CORRELATIONS**2).reshape((1,) * (slopes.ndim - 1) + (-1,))
+    prior = squares / xp.maximum(live, 1)
+    total = prior + xp.maximum(variances, 0)[..., None]
+    deviance = (seen**2 / total + xp.log(total)).sum(-2, keepdims=True)
+    # A direction with no variance shows no slope, which is no evidence that the others are small.
+    deviance -= (slopes.shape[-2] - live) * xp.log(prior)
+    weights = xp.exp((deviance.min(-1, keepdims=True) - deviance) / 2)
+    kept = (weights * prior / total).sum(-1, keepdims=True) / weights.sum(-1, keepdims=True)
+    return matmul(axes, kept * seen)
 
 
 def _form(a: Any, matrix: Any, b: Any) -> Any:

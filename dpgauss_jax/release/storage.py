@@ -13,7 +13,7 @@ from dpgauss_jax.status import Status, is_ok
 if TYPE_CHECKING:
     from dpgauss_jax.result import Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # How far from symmetric and semidefinite a stored correlation matrix may be, for each column.
 # It allows for float32, and for another program rewriting the file with fewer digits.
 SLACK = 1e-5
@@ -40,6 +40,7 @@ def encode(result: "Result") -> str:
         "covariance": _plain(result.covariance),
         "privacy": result.privacy.to_dict(),
         "rows_needed": _plain(result.rows_needed),
+        "located": None if result.located is None else np.asarray(result.located).tolist(),
         "uncertainty": _plain_record(result.uncertainty),
         "protection": _plain_record(result.protection),
     }
@@ -96,7 +97,11 @@ def _fields(record: dict[str, Any]) -> dict[str, Any]:
     privacy = Privacy.from_dict(record["privacy"])
     require(all(isinstance(step, str) for step in privacy.spending.steps), "steps", "named")
     require(privacy.spending.shares.ndim == 1, "share", "a number")
+    located = record.get("located")
+    flags = isinstance(located, list) and [type(flag) for flag in located] == [bool] * d
+    require(located is None or flags, "located", f"{d} booleans")
     noise_shapes = {"rows": (), "root": (d, d), "mean_noise": (), "covariance_noise": ()}
+    clipping_shapes = {"mean_allowance": (d,), "variance_allowance": (d,), "unseen_rows": ()}
     protection_shapes = dict.fromkeys(("outlier_rate", "removed", "radius", "visible_from"), ())
     return {
         "mean": mean,
@@ -104,11 +109,12 @@ def _fields(record: dict[str, Any]) -> dict[str, Any]:
         "code": np.array(code, np.int32),
         "rows_needed": _array(record, "rows_needed", ()),
         "privacy": privacy,
-        "uncertainty": _record(Uncertainty, record["uncertainty"], noise_shapes),
-        "protection": _record(Protection, record["protection"], protection_shapes),
+        "uncertainty": _record(Uncertainty, record["uncertainty"], noise_shapes, clipping_shapes),
+        "protection": _record(Protection, record["protection"], protection_shapes, {}),
         "n": n,
         "columns": None if columns is None else tuple(columns),
         "method": record["method"],
+        "located": None if located is None else np.array(located),
     }
 
 
@@ -131,32 +137,44 @@ def _plain(array: Any) -> Any:
     values = np.asarray(array, np.float64)
     if np.isfinite(values).all():
         return values.tolist()
-    if values.ndim:
-        return [_plain(part) for part in values]
-    return None if np.isnan(values) else str(values)
+    cells = values.astype(object)
+    for spelling, value in _SPELLED.items():
+        cells[np.isnan(values) if spelling is None else values == value] = spelling
+    return cells.tolist()
 
 
 def _plain_record(record: Any) -> dict[str, Any] | None:
-    return None if record is None else {key: _plain(value) for key, value in vars(record).items()}
+    """A field that is None is left out, since null stands for NaN."""
+    if record is None:
+        return None
+    return {key: _plain(value) for key, value in vars(record).items() if value is not None}
 
 
 def _array(record: dict[str, Any], key: str, shape: tuple[int, ...]) -> np.ndarray:
+    """Checked and converted a whole row at a time, since a covariance may hold millions."""
+
     def read(value: Any, shape: tuple[int, ...]) -> Any:
-        if shape and isinstance(value, list) and len(value) == shape[0]:
+        if not isinstance(value, list) or len(value) != shape[0]:
+            raise ValueError(fault)
+        if len(shape) > 1:
             return [read(part, shape[1:]) for part in value]
-        if not shape and type(value) in (int, float):
-            return float(value)
-        if not shape and isinstance(value, str | None) and value in _SPELLED:
-            return _SPELLED[value]
-        raise ValueError(f"{key!r} is not {expected}")
+        kinds = set(map(type, value))
+        if kinds <= {int, float, str, type(None)} and str in kinds:
+            value = list(map(_SPELLED.get, value, value))
+            kinds = set(map(type, value))
+        if not kinds <= {int, float, type(None)}:
+            raise ValueError(fault)
+        return np.array(value, np.float64)  # None becomes NaN
 
     expected = f"{' by '.join(map(str, shape))} numbers" if shape else "a number"
-    return np.array(read(record[key], shape))
+    fault = f"{key!r} is not {expected}"
+    return np.reshape(read(record[key] if shape else [record[key]], shape or (1,)), shape)
 
 
-def _record(kind: type, record: Any, shapes: dict[str, Any]) -> Any:
+def _record(kind: type, record: Any, required: dict[str, Any], optional: dict[str, Any]) -> Any:
     if record is None:
         return None
+    shapes = required | {key: shape for key, shape in optional.items() if key in record}
     return kind(**{key: _array(record, key, shape) for key, shape in shapes.items()})
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 import os
@@ -13,10 +14,11 @@ from dpgauss_jax import synthetic
 from dpgauss_jax.cli import main
 from dpgauss_jax.cli.report import with_bar
 from dpgauss_jax.data.tables import read_table
+from dpgauss_jax.estimators.planning import plan
 from dpgauss_jax.metrics import total_variation
 from dpgauss_jax.result import load
 
-FIXTURE = Path(__file__).parents[1] / "release" / "version_1.json"
+FIXTURE = Path(__file__).parents[1] / "release" / "version_2.json"
 TRUTH = synthetic.random_gaussian(0, 3, radius=1e9)
 ROWS = synthetic.draw(1, TRUTH, 20_000)
 BUDGET = ["--epsilon", "1", "--delta", "1e-6"]
@@ -76,6 +78,49 @@ def test_a_seed_repeats_across_formats_and_no_seed_does_not(run, monkeypatch):
     assert_allclose(reordered, TRUTH.mean[[2, 0, 1]], atol=1, rtol=0)
 
 
+def test_bounds_clamp_the_columns_they_name(run):
+    rows = np.random.default_rng(0).normal([-100, 100, 100], 1, ROWS.shape)
+    np.savetxt("table.csv", rows, delimiter=",", header="-a,B=1:2,c", comments="")
+
+    def mean(*bounds):
+        flags = [word for bound in bounds for word in ("--bounds", bound)]
+        return json.loads(run("fit", "table.csv", *BUDGET, "-o", "-", *flags)[1])["mean"]
+
+    assert_allclose(mean("-a=-9:-5", "b=1:2=0:7"), [-9, 7, 100], atol=0.1)
+    assert_allclose(mean("c=0:1e3", "-1:1"), [-1, 1, 100], atol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("bound", "message"),
+    [("a=2:1", "reversed"), ("a=0:inf", "finite"), ("a=1", "LOW:HIGH"), ("=0:1", "name")],
+)
+def test_a_bad_bound_is_refused_before_the_file_is_opened(run, capsys, bound, message):
+    with pytest.raises(SystemExit, match="2"):
+        run("fit", "absent.csv", *BUDGET, "--bounds", bound)
+    assert message in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_plan_counts_the_columns_with_bounds(run):
+    for flags, bounds in [
+        ([], None),
+        (["--bounds", "age=0:9", "--bounds", "pay=0:9"], {"age": (0, 9), "pay": (0, 9)}),
+        (["--bounds", "age=0:9", "--bounds", "-1:1"], (-1, 1)),
+    ]:
+        least = plan(d=5, n=5000, epsilon=1, delta=1e-6, bounds=bounds).least_rows
+        assert f"about {least:,} rows" in run("plan", "-d", 5, "-n", 5000, *BUDGET, *flags)[1]
+
+
+def test_the_printout_says_what_the_bars_cover(run):
+    out = run("show", FIXTURE, "--components", 2)[1]
+    assert "clipping" in out and "fewer than about 24 rows" in out and "noise: 3 of 3" in out
+    old = run("show", FIXTURE.with_name("version_1.json"))[1]
+    assert "95%" in old and "clipping" not in old and "fewer than" not in old
+    release = load(FIXTURE)
+    known = dataclasses.replace(release.uncertainty, mean_noise=np.float64(0))
+    dataclasses.replace(release, uncertainty=known).save("r.json")
+    assert run("show", "r.json")[1].count("given") == 3
+
+
 def test_a_decline_gives_the_reason_and_keeps_the_old_output(run):
     np.save("gaps.npy", np.where(np.arange(len(ROWS))[:, None] < 20, ROWS, np.nan))
     Path("r.json").write_text("old")
@@ -92,6 +137,9 @@ def test_a_decline_gives_the_reason_and_keeps_the_old_output(run):
         (["fit", "table.csv", *BUDGET, "-o", "nowhere/r.json"], "does not exist"),
         (["fit", "table.csv", *BUDGET, "--columns", "z"], "no column 'z'"),
         (["fit", "table.csv", *BUDGET, "--kappa", "-1"], "kappa"),
+        (["fit", "table.csv", *BUDGET, "--bounds", "z=0:1"], "names 'z'"),
+        (["fit", "table.csv", *BUDGET, "--bounds", "a=0:1", "--bounds", "A=0:2"], "'a' twice"),
+        (["fit", "absent.csv", *BUDGET, "--bounds", "0:1", "--bounds", "0:2"], "twice"),
         (["show", "table.csv"], "not valid JSON"),
         (["show", FIXTURE, "--regress", "z"], "no column 'z'"),
         (["sample", FIXTURE, "-o", "rows.xlsx"], "use .csv"),
@@ -136,14 +184,16 @@ def test_show_plots(run):
 def test_values_are_rounded_at_their_error():
     assert with_bar(1e9 + 0.1234, 0.012) == ("1000000000.123", "0.012")
     assert with_bar(1.23456e-20, 2.1e-23) == ("1.2346e-20", "2.1e-23")
-    assert with_bar(2013.0, 0.0) == ("2013", "0")
+    assert with_bar(2013.0, 0.0) == ("2013", "?")
 
 
-def test_demo_shows_the_robust_fit_ahead(run):
+def test_demo_answers_the_survey_and_shows_the_robust_fit_ahead(run):
     status, out, _ = run("demo", "--rows", 20_000, "--dimension", 3, "--seed", 0)
     lines = (line.rsplit(maxsplit=3) for line in out.splitlines() if line.startswith("private"))
     errors = {name: float(covariance) for name, _, covariance, _ in lines}
     assert status == 0 and errors["private and robust"] < errors["private"] / 3
+    [age] = (line.split() for line in out.splitlines() if line.startswith("age"))
+    assert abs(float(age[1]) - float(age[2])) < 5
 
 
 def test_help_imports_neither_jax_nor_numpy():
@@ -164,4 +214,18 @@ def test_cached_programs_do_not_depend_on_rows_or_keys(tmp_path):
         assert not done.stderr
         return sorted(path.name for path in (tmp_path / "dpgauss").iterdir())
 
-    assert entries_after(ROWS) == entries_after(3 * ROWS[::-1]) != []
+    large = np.tile(ROWS, (20, 1))  # a small table compiles nothing
+    assert entries_after(large) == entries_after(3 * large[::-1]) != []
+
+
+def test_a_wide_release_is_abridged_unless_asked(run):
+    rows = np.random.default_rng(0).normal(size=(3_000, 64))
+    rows[:, 40:44] += 3 * rows[:, 50:51]
+    np.save("wide.npy", rows)
+    status, out, _ = run("fit", "wide.npy", *BUDGET, "--seed", 0, "-o", "r.json")
+    assert status == 0 and "1 of 64 principal components" in out and len(out.splitlines()) < 40
+    more = ["--components", 1, "--regress", "column_41"]
+    *_, loadings, slopes = run("show", "r.json", *more)[1].split("\n\n")
+    assert "column_42 " in loadings and "column_42 " in slopes and "of 63; --all-columns" in slopes
+    assert len(loadings.splitlines()) < 20 and len(slopes.splitlines()) < 20
+    assert run("show", "r.json", *more, "--all-columns")[1].count("\ncolumn_64 ") >= 3

@@ -4,8 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from dpgauss_jax import devices
+from dpgauss_jax.data import rows as sources
 from dpgauss_jax.data.chunks import chunk_of, in_parallel
-from dpgauss_jax.data.rows import MAX_BLOCK_ROWS, ArrayRows, HostRows, chunk_rows
+from dpgauss_jax.data.rows import MAX_BLOCK_ROWS, ArrayRows, HostRows, block_rows, chunk_rows
+from dpgauss_jax.data.streams import from_batches
 
 D = 100
 CHUNK = chunk_rows(D)
@@ -72,6 +75,26 @@ def test_the_address_does_not_matter(remainder, dtype):
 def test_the_layout_does_not_matter(layout):
     x = layout(numbered(3 * CHUNK + 7))
     check(HostRows(x), x)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("source", [HostRows, lambda x: from_batches([x])], ids=["array", "stream"])
+def test_sums_stay_on_the_device_until_the_pass_ends(source, platform, monkeypatch):
+    monkeypatch.setattr(devices, "_default_platform", lambda: platform)
+    monkeypatch.setattr(sources, "_ACCELERATOR_CELLS", MAX_BLOCK_ROWS * D)
+    monkeypatch.setattr("dpgauss_jax.data.chunks._cores", lambda: 2)
+    fetched, fetch = [], jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda sums: fetched.append(len(sums)) or fetch(sums))
+    check(source(numbered(MOST)), numbered(MOST))
+    assert 4 * chunk_rows(D) <= MOST and fetched in ([1], [2])
+
+
+@pytest.mark.parametrize("d", [1, 100, 2048, 3000, 10_000])
+def test_an_accelerator_gets_larger_blocks_that_the_proof_still_covers(d, monkeypatch):
+    on_cpu = block_rows(d)
+    monkeypatch.setattr(devices, "_default_platform", lambda: "gpu")
+    assert on_cpu <= block_rows(d) <= MAX_BLOCK_ROWS and block_rows(2048) == MAX_BLOCK_ROWS
+    assert chunk_rows(d) % block_rows(d) == 0 and 0 < chunk_rows(d) * d <= 2**24
 
 
 def test_inner_chunks_reach_jax_without_a_copy():

@@ -71,6 +71,13 @@ def test_files_give_the_arrays_release(in_memory, mapped, tmp_path):
     assert result.columns == ("a", "b")
 
 
+@pytest.mark.parametrize(("n", "passes"), [(5000, 1), (N, 2)])
+def test_a_small_stream_is_read_once_and_a_large_gaussian_one_twice(n, passes):
+    seen = []
+    fit(from_batches([X[:n]], n=n, progress=seen.append)).require_ok()
+    assert seen[-1].number == passes
+
+
 def test_a_source_may_reuse_its_buffer():
     def batches():
         buffer = np.empty((10_000, 2))

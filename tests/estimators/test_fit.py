@@ -45,6 +45,9 @@ def fit(x=X, **options):
         ({"known_covariance": np.triu(np.ones((D, D)))}, "symmetric"),
         ({"known_mean": np.zeros(D), "known_covariance": np.eye(D)}, "nothing to estimate"),
         ({"columns": ["a", "a", "b"]}, "distinct"),
+        ({"bounds": (1, 0)}, "reversed"),
+        ({"bounds": (0, np.inf)}, "finite"),
+        ({"bounds": {"age": (0, 1)}}, "not a column"),
     ],
 )
 def test_a_public_fault_raises_and_names_its_cause(options, cause):
@@ -71,6 +74,8 @@ def test_the_release_is_symmetric_positive_and_within_budget():
     result = fit()
     np.testing.assert_array_equal(result.covariance, result.covariance.T)
     assert np.linalg.eigvalsh(result.covariance)[0] > 0
+    steps = "count", "locate", "radius", "precondition", "outliers", "release"
+    assert tuple(result.privacy.spent) == steps
     assert 0.999 < sum(result.privacy.spent.values()) <= 1
     assert metrics.relative_frobenius_error(result, TRUTH) < 0.15
 
@@ -151,17 +156,31 @@ def test_one_column():
 
 
 def test_too_few_rows_is_decided_from_public_numbers_and_says_how_many():
-    result = fit(X[:50])
-    assert not result.ok
+    result = fit(X[:10])
+    assert result.code == dpg.Status.TOO_FEW_ROWS
     assert np.isnan(result.covariance).all()
     assert sum(result.privacy.spent.values()) == 0
-    assert 50 < result.rows_needed < N
+    assert 10 < result.rows_needed < 200
     assert "are needed" in result.status
 
 
-def test_hints_lower_the_rows_needed():
-    pure = {"x": X[:20], "delta": 0}
-    assert fit(**pure, kappa=100, radius=60).rows_needed < fit(**pure).rows_needed / 2
+def test_bounds_lower_the_rows_needed():
+    pure = {"x": X[:3], "delta": 0}
+    assert fit(**pure, bounds=(-100, 100)).rows_needed < fit(**pure).rows_needed / 2
+
+
+def test_bounds_clamp_under_jit_as_in_a_plain_call():
+    bounds = {0: (TRUTH.mean[0], TRUTH.mean[0] + 1)}
+    result = jax.jit(lambda key: fit(key=key, bounds=bounds))(KEY)
+    np.testing.assert_allclose(result.covariance, fit(bounds=bounds).covariance, rtol=1e-5)
+    assert result.std[0] == pytest.approx(np.clip(X[:, 0], *bounds[0]).std(), rel=0.05)
+
+
+def test_a_hint_saves_looking_for_cells_of_an_unusual_size():
+    x = X[:1000] * 1e40
+    result = fit(x, radius=1e42).require_ok()
+    np.testing.assert_allclose(result.std, x.std(axis=0), rtol=0.2)
+    assert result.privacy.spent["locate"] < fit(x).privacy.spent["locate"]
 
 
 def test_a_known_mean_is_returned_and_centres_the_covariance():
@@ -180,10 +199,9 @@ def test_a_known_covariance_is_returned_and_measures_the_mean(kappa):
     assert metrics.mahalanobis_error(result, truth) < 0.08
 
 
-def test_hints_are_used_and_false_ones_never_give_a_wrong_answer():
+def test_false_hints_never_give_a_wrong_answer():
     hints = {"kappa": 100, "radius": 60, "epsilon": 1.0}
     result = fit(**hints)
-    assert result.privacy.spent["scale"] == 0
     assert metrics.relative_frobenius_error(result, TRUTH) < 0.2
     for scale, shift in [(1e3, 0), (1e-4, 0), (1, 1e4), (1, 1e12), (1e30, 0)]:
         result = fit(X * scale + shift, **hints)

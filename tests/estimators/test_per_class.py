@@ -75,6 +75,12 @@ def test_bad_public_arguments():
         jax.vmap(lambda _: fit_per_class(x, np.zeros(4), 2, **budget))(x)
 
 
+def test_bad_bounds_are_refused_before_the_sizes_are_released(monkeypatch):
+    monkeypatch.delattr("dpgauss_jax.estimators.per_class._noisy_sizes")
+    with pytest.raises(ValueError, match="reversed"):
+        fit_per_class(np.zeros((4, 2)), np.zeros(4), 2, epsilon=1, delta=0, bounds=(1, 0))
+
+
 def test_classes_fitted_with_no_key_are_not_seeded():
     fits = fit_per_class(np.zeros((4, 2)), np.zeros(4), 2, epsilon=1, delta=0)
     assert [result.privacy.seeded for result in fits.results] == [False, False]

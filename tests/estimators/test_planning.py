@@ -35,9 +35,30 @@ def test_rows_and_error_invert_each_other_above_their_floors(delta):
 
 
 def test_too_few_rows_predicts_a_decline():
-    found = dpg.plan(d=10, epsilon=1, delta=1e-6, n=500)
+    found = dpg.plan(d=10, epsilon=1, delta=1e-6, n=100)
     assert math.isinf(found.covariance_error)
-    assert 1000 < found.least_rows < 20_000
+    assert 100 < found.least_rows < 500 < found.clear_rows
+
+
+def test_bounds_on_every_column_lower_the_rows_needed():
+    options = {"d": 10, "epsilon": 1, "delta": 1e-6, "n": 200}
+    none, one, every = (dpg.plan(**options, bounds=b) for b in (None, {"age": (0, 99)}, (0, 99)))
+    assert 3 * every.least_rows < one.least_rows <= none.least_rows
+    assert math.isfinite(every.correlation_error) and math.isinf(none.correlation_error)
+
+
+@pytest.mark.parametrize("delta", [0.0, 1e-6])
+def test_fits_answer_from_the_least_rows_and_are_clear_from_the_clear_rows(delta):
+    budget, rng = {"epsilon": 1.0, "delta": delta}, np.random.default_rng(0)
+    found = dpg.plan(d=4, n=1000, kappa=10, **budget)
+
+    def results(n):
+        for key in map(jax.random.key, range(10)):
+            x = synthetic.draw(rng, synthetic.random_gaussian(rng, 4, kappa=10), n)
+            yield dpg.fit(x, key=key, **budget)
+
+    assert sum(result.ok for result in results(found.least_rows)) >= 8
+    assert sum(result.code == dpg.Status.OK for result in results(found.clear_rows)) >= 7
 
 
 @pytest.mark.parametrize(
@@ -48,6 +69,8 @@ def test_too_few_rows_predicts_a_decline():
         ({"error": 1e-9}, "no table"),
         ({"error": 0.01, "outlier_rate": 0.1}, "adversary"),
         ({"n": 0}, "n must"),
+        ({"n": 10, "bounds": (1, 0)}, "reversed"),
+        ({"n": 10, "bounds": dict.fromkeys("abcd", (0, 1))}, "4 columns"),
     ],
 )
 def test_bad_questions(options, cause):

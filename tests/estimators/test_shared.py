@@ -50,6 +50,16 @@ def test_a_mistake_in_public_arguments_is_free_unless_a_source_may_have_been_rea
     assert len(shared.charges) == 1
 
 
+@pytest.mark.parametrize("x", [X, ArrayRows(X)], ids=["array", "source"])
+def test_bad_bounds_are_free_and_good_ones_are_used(x):
+    shared, options = SharedBudget(2.0, 1e-6), {"epsilon": 2.0, "delta": 1e-6, "columns": [*"abc"]}
+    for bounds in ((1, 0), {"a": (0, np.inf)}, {"z": (0, 1)}):
+        with pytest.raises(ValueError, match="bounds"):
+            shared.fit(x, bounds=bounds, **options)
+    assert shared.charges == ()
+    assert 20 <= shared.fit(x, bounds={"b": (20, 21)}, key=KEY, **options).mean[1] <= 21
+
+
 def test_fits_that_cannot_be_counted_are_refused():
     shared = SharedBudget(1.0, 0.0)
 

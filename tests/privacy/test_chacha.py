@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from dpgauss_jax.privacy.chacha import CHACHA20, keystream
+from dpgauss_jax.privacy.chacha import CHACHA20, Secret, keystream
 
 WORDS = np.frombuffer(bytes(range(32)), "<u4")
 KEY = jax.random.wrap_key_data(WORDS, impl=CHACHA20)
@@ -23,10 +23,17 @@ def reference_block(key, counter, nonce):
     return [(u + v) % 2**32 for u, v in zip(x, start, strict=True)]
 
 
-stream = jax.jit(lambda key, nonce: keystream(key, tuple(nonce), 40))
+def forty_words(key, nonce):
+    return keystream(key, tuple(nonce), 40)
 
 
-def test_the_block_of_rfc_8439_section_2_3_2():
+each_library = pytest.mark.parametrize(
+    "stream", [jax.jit(forty_words), forty_words], ids=["JAX", "NumPy"]
+)
+
+
+@each_library
+def test_the_block_of_rfc_8439_section_2_3_2(stream):
     words = stream(WORDS, np.array([0x09000000, 0x4A000000, 0], np.uint32))
     assert np.asarray(words[16:32], "<u4").tobytes().hex() == (
         "10f1e7e4d13b5915500fdd1fa32071c4c7d1f4c733c068030422aa9ac3d46c4e"
@@ -34,11 +41,18 @@ def test_the_block_of_rfc_8439_section_2_3_2():
     )
 
 
-def test_random_keys_and_nonces_match_a_plain_implementation():
+@each_library
+def test_random_keys_and_nonces_match_a_plain_implementation(stream):
     for words in np.random.default_rng(0).integers(2**32, size=(5, 11), dtype=np.uint32):
         key, nonce = words[:8], words[8:]
         blocks = [reference_block(key, counter, nonce.tolist()) for counter in range(3)]
         assert_array_equal(stream(key, nonce), np.ravel(blocks)[:40])
+
+
+def test_a_secret_held_in_numpy_gives_the_keys_bits():
+    found = Secret(WORDS).bits(16)
+    assert isinstance(found, np.ndarray)
+    assert_array_equal(found, jax.random.bits(KEY, (16,)))
 
 
 def uses(key):

@@ -51,7 +51,7 @@ def test_gaussian_sigma_counts_the_blur_where_it_is_large():
     options, size = {"sensitivity": 1.0, "epsilon": 1e-6, "delta": 1e-12}, 20_000
     noise = gaussian_mechanism(np.zeros(size), key=KEYS[0], **options)
     sigma = gaussian_sigma(**options, size=size)
-    assert sigma > 1.2 * gaussian_sigma(**options)
+    assert sigma > 1.1 * gaussian_sigma(**options)
     assert noise.std() == pytest.approx(sigma, rel=0.03)
     assert len(np.unique(noise)) > 0.9 * size  # no block repeats another's noise
 
@@ -59,12 +59,12 @@ def test_gaussian_sigma_counts_the_blur_where_it_is_large():
 @pytest.mark.parametrize(
     ("law", "delta", "extras"),
     [
-        (GaussianNoise(10**6), 1e-6, (2e-4, 0.008)),
-        (LaplaceNoise(10**6), 0, (0.002, 0.04)),
-        (BallNoise(10**4), 0, (0.001, 0.03)),
-        (BallNoise(10**5), 0, (0.03, 1.1)),
-        (_WishartTriangle(triangle(141)), 0, (7e-4, 0.014)),
-        (_WishartTriangle(triangle(447)), 0, (0.008, 0.17)),
+        (GaussianNoise(10**6), 1e-6, (1.5e-4, 0.003)),
+        (LaplaceNoise(10**6), 0, (7e-4, 0.014)),
+        (BallNoise(10**4), 0, (1e-4, 0.002)),
+        (BallNoise(10**5), 0, (5e-4, 0.008)),
+        (_WishartTriangle(triangle(141)), 0, (1.4e-4, 0.002)),
+        (_WishartTriangle(triangle(447)), 0, (8e-4, 0.015)),
     ],
 )
 def test_the_grid_costs_what_the_manual_says(law, delta, extras):

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 from dpgauss_jax.precision import in_float64
+from dpgauss_jax.privacy import noise as laws
 from dpgauss_jax.privacy.noise import (
     BallNoise,
     CubeNoise,
@@ -103,7 +104,40 @@ def test_the_error_bound_holds_against_exact_arithmetic(noise):
     with mpmath.workdps(40):
         for i in range(CHECKED):
             exact, energy = exact_draw(noise, cells.words[i].tolist(), cells.zeros[i].tolist())
-            assert 0 < sum(abs(exact - found[i])) <= noise.error(float(energy))
+            in_numpy = noise.draw(Cells(cells.words[i], cells.zeros[i]))
+            assert isinstance(in_numpy, np.ndarray)
+            for values in (found[i], in_numpy):
+                assert 0 < sum(abs(exact - values)) <= noise.error(float(energy))
+
+
+def test_the_nuclear_error_bound_holds_against_exact_arithmetic(monkeypatch):
+    monkeypatch.setattr(laws, "_ECHO_FROM_SIDE", 3)
+    noise = WishartNoise(6)
+    cells, found = drawn(noise)
+    with mpmath.workdps(40):
+        for i in range(CHECKED):
+            exact, energy = exact_draw(noise, cells.words[i].tolist(), cells.zeros[i].tolist())
+            error = smat((exact - found[i]).astype(float))
+            assert 0 < np.linalg.norm(error, "nuc") <= noise.echo_error(float(energy))
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, in_float64], ids=["NumPy", "XLA"])
+def test_long_sums_of_products_are_rounded_only_once(wrap):
+    # Terms of one sign, which a plain product sums with an error of several last places.
+    whole = np.random.default_rng(0).integers(2**52, 2**53, (2, 4, 5000))
+    whole[1] >>= 3
+    g, h = whole.astype(object)
+    exact = g @ g.T - h @ h.T
+    found = wrap(laws._difference_of_grams)(whole * 2.0**-52) * 2.0**104
+    for value, expected in zip(found.ravel(), exact.ravel(), strict=True):
+        assert abs(int(value) - expected) <= 0.501 * np.spacing(value)
+
+
+@pytest.mark.parametrize("count", [64, 65, 64**2 + 1, 300_000])
+def test_a_staged_sum_is_within_its_stated_roundings(count):
+    values = np.random.default_rng(0).normal(size=count)
+    error = laws._sum_of_squares(values) / math.fsum(values**2) - 1
+    assert abs(error) <= laws._roundings(count) * 2.0**-53 <= 200 * 2.0**-53
 
 
 def test_norms_exceed_the_euclidean_by_no_more_than_stated():

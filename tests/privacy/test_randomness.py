@@ -11,9 +11,18 @@ from scipy import stats
 
 from dpgauss_jax.precision import float64_scope, in_float64
 from dpgauss_jax.privacy import randomness
+from dpgauss_jax.privacy.chacha import Secret
 from dpgauss_jax.privacy.randomness import Cells, draw_cells, secret_key
 
 KEY, COUNT = secret_key(jax.random.key(0)), 100_000
+SECRET = Secret(np.asarray(jax.random.key_data(KEY)))
+
+
+def in_numpy(function):
+    return float64_scope()(function)
+
+
+each_library = pytest.mark.parametrize("prepare", [in_float64, in_numpy], ids=["JAX", "NumPy"])
 
 
 def words(key=None):
@@ -111,19 +120,28 @@ def test_draws_from_one_key_are_unrelated():
     assert abs(np.corrcoef(first, second)[0, 1]) < 4 / math.sqrt(COUNT)
 
 
-def test_a_run_of_zeros_goes_on_past_one_word(monkeypatch):
+def test_numpy_draws_the_cells_that_jax_does():
+    cells, expected = draw_cells(SECRET, 999, 5), in_float64(draw_cells)(KEY, 999, 5)
+    assert isinstance(cells.words, np.ndarray)
+    assert_array_equal(cells.words, expected.words)
+    assert_array_equal(cells.zeros, expected.zeros)
+
+
+@pytest.mark.parametrize(("key", "xp"), [(KEY, jnp), (SECRET, np)], ids=["JAX", "NumPy"])
+def test_a_run_of_zeros_goes_on_past_one_word(monkeypatch, key, xp):
     def silent_at_first(key, nonce, count):
-        return jnp.full(count, jnp.where(nonce[2] < 3, 0, 2**26), jnp.uint32)
+        return xp.full(count, xp.where(nonce[2] < 3, 0, 2**26), np.uint32)
 
     monkeypatch.setattr(randomness, "keystream", silent_at_first)
     with float64_scope():
-        assert draw_cells(KEY, 2).zeros.tolist() == [3 * 64 + 5] * 2
+        assert draw_cells(key, 2).zeros.tolist() == [3 * 64 + 5] * 2
 
 
-def test_exponentials_keep_their_precision_in_both_far_tails():
+@each_library
+def test_exponentials_keep_their_precision_in_both_far_tails(prepare):
     zeros = np.repeat([0, 1, 60, 900, 10**6], 40)
     bits = np.random.default_rng(0).integers(2**64, size=len(zeros), dtype=np.uint64)
-    found = in_float64(randomness.exponential_from)(Cells(bits, zeros))
+    found = prepare(randomness.exponential_from)(Cells(bits, zeros))
     assert found.max() > 6e5
     with mpmath.workdps(40):
         for value, word, run in zip(found, bits.tolist(), zeros.tolist(), strict=True):
@@ -132,12 +150,13 @@ def test_exponentials_keep_their_precision_in_both_far_tails():
             assert abs(value - exact) <= 2.0**-50 * exact + 2.0**-1020
 
 
-def test_every_normal_is_within_the_error_that_the_proof_assumes():
+@each_library
+def test_every_normal_is_within_the_error_that_the_proof_assumes(prepare):
     # A dense sweep of the widest octaves, since a library's log can be poor on a short stretch.
     count, rng = 2000, np.random.default_rng(1)
     bits = rng.integers(2**64, size=2 * count, dtype=np.uint64)
     zeros = rng.geometric(0.8, 2 * count) - 1
-    found = in_float64(randomness.normal_from)(Cells(bits, zeros)).reshape(2, count)
+    found = prepare(randomness.normal_from)(Cells(bits, zeros)).reshape(2, count)
     with mpmath.workdps(30):
         uniform = [mpmath.mpf(word) / 2**64 for word in bits.tolist()]
         for i in range(count):

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import integrate, stats
 from sklearn.decomposition import PCA
 
+from dpgauss_jax.diagnostics import Uncertainty
 from dpgauss_jax.result import load
 from dpgauss_jax.synthetic import draw
 
@@ -26,6 +28,23 @@ def noiseless(x):
     )
     return dataclasses.replace(
         TRUTH, mean=x.mean(0), covariance=np.cov(x.T), uncertainty=noise, columns=None
+    )
+
+
+def released(covariance, noise, trials=None):
+    """A release of zero-mean columns with noise of this size, or a batch with the noise added."""
+    d = len(covariance)
+    uncertainty = Uncertainty(np.array(1e12), np.eye(d), np.array(1e-9), np.array(noise))
+    result = dataclasses.replace(
+        TRUTH, mean=np.zeros(d), covariance=covariance, uncertainty=uncertainty, columns=None
+    )
+    if trials is None:
+        return result
+    g = np.random.default_rng(0).normal(size=(trials, d, d))
+    values, vectors = np.linalg.eigh(covariance + noise * (g + g.mT) / 2)
+    return dataclasses.replace(
+        jax.tree.map(lambda leaf: np.broadcast_to(leaf, (trials, *leaf.shape)), result),
+        covariance=vectors * np.maximum(values, noise / 2)[:, None] @ vectors.mT,
     )
 
 
@@ -54,6 +73,93 @@ def test_regression_on_constant_and_repeated_columns():
     x = np.column_stack([ROWS[:, 0], ROWS[:, 0], np.full(len(ROWS), 3.0), 2 * ROWS[:, 0] + 1])
     found = noiseless(x).regress(-1)
     assert_allclose([found.intercept, *found.coefficients], [1, 1, 1, 0], atol=1e-9)
+
+
+def test_one_slope_is_the_posterior_mean_by_quadrature():
+    seen, noise = 0.3, 0.25
+    slope = released(np.array([[1, seen], [seen, 1]]), noise).regress(1).coefficients[0]
+    deviation = noise * np.sqrt(0.5 + slope**2)  # of the covariance less slope times the variance
+
+    def moment(power):
+        def density(b, correlation):
+            return b**power * np.exp(-((b / correlation) ** 2) / 2) / correlation * likelihood(b)
+
+        return integrate.dblquad(density, 0, 1, lambda r: -8 * r, lambda r: 8 * r)[0]
+
+    def likelihood(b):
+        return np.exp(-(((seen - b) / deviation) ** 2) / 2)
+
+    assert_allclose(slope, moment(1) / moment(0), rtol=0.02)
+
+
+def test_a_constant_predictor_changes_no_other_slope():
+    covariance = np.array([[1, 0, 0.3], [0, 0, 0], [0.3, 0, 1]])
+    result = released(covariance, 0.2)
+    alone = result.regress(2, [0]).coefficients[0]
+    assert_allclose(result.regress(2).coefficients, [alone, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("signal", [0.0, 0.3, 0.8])
+def test_noisy_regressions_beat_least_squares_and_their_bars_hold(signal):
+    predictors = 0.7 + 0.3 * np.eye(8)
+    slopes = signal * np.eye(8)[0]
+    cross = predictors @ slopes
+    covariance = np.block([[predictors, cross[:, None]], [cross, 1]])
+    batch = released(covariance, 0.1, trials=500)
+    found, plain = batch.regress(-1), dataclasses.replace(batch, uncertainty=None).regress(-1)
+    exact = np.linalg.solve(batch.covariance[:, :-1, :-1], batch.covariance[:, :-1, -1:])
+    assert_allclose(plain.coefficients, exact[..., 0], atol=1e-9)
+    loss, plain_loss = (
+        1 - 2 * b @ cross + (b @ predictors * b).sum(1)
+        for b in (found.coefficients, plain.coefficients)
+    )
+    assert np.quantile(loss, 0.9) < 1.1 and np.median(loss) < np.median(plain_loss)
+    assert (abs(found.coefficients - slopes) < found.coefficient_bars).mean(0).min() > 0.9
+    assert_allclose(batch[7].regress(-1).coefficients, found.coefficients[7])
+
+
+def test_bars_on_components_match_the_closed_form_for_gaussian_rows():
+    result, z = noiseless(ROWS[:, :2]), stats.norm.ppf(0.975)
+    found = result.principal_components()
+    assert_allclose(found.variance_bars, z * found.variances * np.sqrt(2 / len(ROWS)), rtol=1e-3)
+    # The eigenvalues of a correlation of two columns are 1 + r and 1 - r.
+    expected = z * (1 - result.correlation[0, 1] ** 2) / np.sqrt(len(ROWS))
+    assert_allclose(
+        result.principal_components(standardise=True).variance_bars, expected, rtol=1e-2
+    )
+
+
+@pytest.mark.parametrize("standardise", [False, True])
+def test_components_are_clear_only_above_the_noise_and_their_bars_hold(standardise):
+    loadings = np.column_stack([np.full(12, 0.8), np.tile([0.6, -0.6], 6)])
+    covariance = loadings @ loadings.T
+    found = released(covariance, 0.05, trials=300).principal_components(3, standardise=standardise)
+    assert (found.clear == 2).mean() > 0.95
+    misses = abs(found.variances - [7.68, 4.32, 0]) > found.variance_bars
+    assert misses.mean(0).max() < 0.1 and found.variance_bars.mean() < 0.6
+    assert released(covariance, 5.0, trials=300).principal_components().clear.mean() < 0.05
+
+
+def test_components_in_huge_units_and_with_unknown_noise():
+    noise = dataclasses.replace(TRUTH.uncertainty, root=TRUTH.uncertainty.root * 1e12)
+    huge = dataclasses.replace(TRUTH, covariance=TRUTH.covariance * 1e24, uncertainty=noise)
+    found, plain = jax.jit(lambda r: r.principal_components(1))(huge), TRUTH.principal_components(1)
+    assert_allclose(found.variance_bars, plain.variance_bars * 1e24, rtol=1e-3)
+    unknown = dataclasses.replace(TRUTH, uncertainty=None).principal_components()
+    assert np.isnan(unknown.variance_bars).all() and unknown.clear == 0
+
+
+def test_the_noise_in_a_constant_column_hides_no_standardised_component():
+    result = released(np.diag([1.0, 0, 1]), 0.01)
+    noise = dataclasses.replace(result.uncertainty, root=np.diag([1, 1e6, 1]))
+    found = dataclasses.replace(result, uncertainty=noise).principal_components(standardise=True)
+    assert found.clear == 2 and found.variance_bars.max() < 0.1
+
+
+def test_a_declined_release_gives_nan():
+    declined = dataclasses.replace(TRUTH, covariance=np.full((3, 3), np.nan))
+    assert np.isnan(declined.regress(0).coefficients).all()
+    assert declined.principal_components().clear == 0
 
 
 def test_bars_match_the_spread_of_simulated_releases():

@@ -12,11 +12,15 @@ from jaxtyping import Array
 from dpgauss_jax.audit.catalogue.check import Check, Settings, normal_rows
 from dpgauss_jax.audit.norms import Norm
 from dpgauss_jax.audit.sensitivity import WorstPair, check_sensitivity
+from dpgauss_jax.backend import to_host
 from dpgauss_jax.data.rows import ArrayRows
-from dpgauss_jax.estimators.adaptive.trim import Trim
+from dpgauss_jax.estimators.adaptive.filter.trim import Trim
 from dpgauss_jax.estimators.per_class import _Sizes
+from dpgauss_jax.precision import float64_scope
 from dpgauss_jax.privacy import noise, statistics
+from dpgauss_jax.privacy.class_sums import ClassSums
 from dpgauss_jax.privacy.door import Statistic, Total, tally
+from dpgauss_jax.privacy.pooled import PooledSizes
 from dpgauss_jax.symmetric import smat
 
 _ROWS, _COLUMNS = 64, 3
@@ -37,18 +41,28 @@ def door_statistics() -> dict[str, Statistic]:
     trim = Trim(axes[:1], low, high, number(1, dtype=int), shell, number(25.0))
     plain, trimmed = statistics.View(centre, matrix), statistics.View(centre, matrix, trim)
     bins = number([-2, -2, 0]), number([0.5] * 3), wanted, 8
+    window: Any = number([0.125] * 3).view(np.int64), np.array([52, 50, 48]), wanted
+    with float64_scope():
+        single, single_trimmed = to_host((plain.for_accelerator(), trimmed.for_accelerator()))
     return {
         "Count": statistics.Count(),
-        "Sides": statistics.Sides(centre),
-        "Octaves": statistics.Octaves(centre, wanted),  # type: ignore[arg-type]
+        "Magnitudes": statistics.Magnitudes(*window),
+        "Norms": statistics.Norms(plain, number([0, 1, 4, 9])),
         "TailCounts": statistics.TailCounts(trimmed, number([1, 4, 9])),
         "TailCounts, one level": statistics.TailCounts(plain, number([4])),
         "VectorSum": statistics.VectorSum(trimmed, radius),
         "Moments": statistics.Moments(plain, radius, number(0.13)),
         "Moments, trimmed": statistics.Moments(trimmed, radius, number(0.13)),
         "Moments, known mean": statistics.Moments(plain, radius, number(0.0)),
+        "Norms, float32": statistics.Norms(single, number([0, 1, 4, 9])),
+        "VectorSum, float32": statistics.VectorSum(single_trimmed, radius),
+        "Moments, int8": statistics.Moments(single, radius, number(0.13), sliced=True),
+        "Moments, int8, trimmed": statistics.Moments(single_trimmed, radius, number(0.13), True),
         "Skews": statistics.Skews(trimmed, axes, radius, radius),
         "Profiles": statistics.Profiles(trimmed, axes[:2], *bins),  # type: ignore[arg-type]
+        "PooledSizes": PooledSizes(number(-3, dtype=int)),
+        "VectorSum, diagonal": statistics.VectorSum(statistics.View(centre, matrix[0]), radius),
+        "ClassSums": ClassSums(statistics.View(centre[:2], matrix[:2, :2]), radius, 2),
         "class sizes": _Sizes(4),
     }
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
-# Far above real use: a spreadsheet has at most 16,384 columns, and a covariance of 2,000 columns
-# already has two million entries to hide behind noise.
+# Far above real use: a spreadsheet has at most 16,384 columns.
 MAX_COLUMNS_IN_FILE = 20_000
-MAX_COLUMNS_USED = 2_000
+# The limit of `fit`, repeated so that a wider file is refused before its rows are read.
+MAX_COLUMNS_USED = 10_000
 MAX_LINE_BYTES = 4 * 2**20
 
 # With all of these options given, nothing about a text file is detected.

@@ -1,4 +1,4 @@
-"""The default estimator: locate, precondition, remove outliers, release. It needs no bounds."""
+"""The default estimator: locate the columns, whiten in rounds, and answer. It needs no bounds."""
 
 from dpgauss_jax.estimators.adaptive.estimator import estimate
 

@@ -1,67 +1,89 @@
-"""The default estimator's error on Gaussian rows, predicted from its plan."""
+"""The default estimator's error on Gaussian rows, from its own schedule run on expected values."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpgauss_jax.estimators.adaptive import plan as planning
-from dpgauss_jax.estimators.adaptive.plan import STEPS, Task, make_plan
-from dpgauss_jax.estimators.adaptive.progress import RESERVE
-from dpgauss_jax.estimators.adaptive.trim import FAR_TAIL
+from dpgauss_jax.estimators.adaptive.problem import (
+    STEPS,
+    Problem,
+    bin_noise,
+    count_share,
+    spectral_factor,
+)
+from dpgauss_jax.estimators.adaptive.radius import squared_radius_for
+from dpgauss_jax.estimators.adaptive.tails import Tail
+from dpgauss_jax.estimators.adaptive.tuning import FILTER, FORECAST, LOCATE, TUNING, WIDE
+from dpgauss_jax.precision import float64_scope
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.door import Account
 
-# The rest are averages over fits of Gaussian rows; `bench/forecast.py` compares them with fits.
-# A round shrinks the condition number by this over its noise, and one more confirms it.
-_CONTRACTION = 5.0
-# The searches for radii spend about this a round, and this for the last release.
-_ROUND_SEARCH, _LAST_SEARCH = 0.012, 0.04
-# Two searches for outliers, which is what one cluster takes.
-_HUNTS = 0.3
-
 
 class Forecast(NamedTuple):
-    """Root-mean-square errors; infinite if the fit is expected to decline."""
+    """Root-mean-square errors, which are infinite if the fit is expected to decline."""
 
-    mean: float
-    covariance: float
+    mean: float = math.inf
+    covariance: float = math.inf
+    # The noise in one correlation.
+    correlation: float = math.inf
+    # Whether every direction should stand clear of the noise.
+    clear: bool = False
 
 
-def forecast(n: int, d: int, budget: Budget, outlier_rate: float, kappa: float) -> Forecast:
-    """The errors from sampling, noise and clipping, with no hints. Outliers' own are left out."""
-    task = Task(d, knows_mean=False, knows_covariance=False, robust=outlier_rate > 0)
-    no_key: Any = None
-    account = Account.open(budget, no_key, STEPS)
-    plan = make_plan(task, account, n, outlier_rate)
-    if n < plan.least_rows:
-        return Forecast(math.inf, math.inf)
+def planning_account(budget: Budget) -> Account:
+    """An account to work out shares with. Nothing is released from it."""
+    return Account.open(budget, None, STEPS)  # type: ignore[arg-type]
 
-    sample = n / plan.stride
-    noise = task.round_noise(account, planning.typical_squared_radius(d)) / sample
-    share = float(planning.round_share(np, task, account, noise))
-    rounds = 1 + math.log(4 * kappa) / math.log(
-        _CONTRACTION / planning.at_share(account, noise, share)
-    )
-    centre = planning.centre_noise(account, d, planning.FLOAT_BITS) / planning.CENTRE_MARGIN
-    located = sum(
-        planning.share_for(account, rows, sample)
-        for rows in (centre, planning.scale_noise(account, d))
-    )
-    left = 1 - located - rounds * (share + _ROUND_SEARCH)
-    if left < RESERVE - share:
-        return Forecast(math.inf, math.inf)
 
-    squared_radius = float(plan.final_levels[0])
-    if task.robust:
-        left = max(left - _HUNTS, RESERVE - share)
-        squared_radius = planning.gaussian_quantile(d, FAR_TAIL)
-    left, good = left - _LAST_SEARCH, n * (1 - outlier_rate)
-    covariance_noise = planning.final_noise(task, account, good, squared_radius, left)
-    anchor = planning.anchor(d)
-    mean_noise = account.deviation(task.sensitivity, left) / good
-    mean_noise *= math.sqrt(d * squared_radius / (2 * anchor * (1 - anchor)))
+def _spent(account: Account, share: Any) -> Account:
+    return dataclasses.replace(account, shares=account.shares + share / len(STEPS))
+
+
+@float64_scope()
+def forecast(problem: Problem, account: Account, kappa: float) -> Forecast:
+    """The errors from sampling, noise and clipping. Outliers' own are left out.
+
+    The columns of a wide table are taken to share a scale.
+    """
+    problem = problem.for_budget(account)
+    d, wide = problem.d, problem.wide
+    noise = bin_noise(account, WIDE.columns if wide else d, LOCATE.most_locating)
+    needed = FORECAST.located[account.pure] * noise * np.isinf(problem.bounds.low).any()
+    if problem.usable < max(needed, problem.least_rows(account)):
+        return Forecast()
+
+    sample = problem._replace(usable=problem.usable // problem.stride(account))
+    if wide:
+        looks = 2 * sample.pooled_share(account) + sample.centre_share(account)
+    else:
+        looks = sample.look_share(account, d, True) + sample.look_share(account, d / 2, False)
+    account = _spent(account, count_share(account, sample.usable) + looks)
+    pace, condition, rounds = sample.round_share(account), FORECAST.first_condition * kappa, 0
+    noise = sample.round_noise(account, pace - sample.norms_share(account, pace, False))
+    first = not wide or problem.can_shrink(account)
+    while (rounds == 0 and first) or (condition * noise > 1 and sample.can_whiten(account)):
+        condition, rounds = max(condition * min(noise / FORECAST.contraction, 1), 1), rounds + 1
+        account = _spent(account, pace)
+    if problem.robust:
+        account = _spent(account, np.clip(account.remaining - FILTER.reserve, 0, FORECAST.hunts))
+    # Whitening that the rounds left undone multiplies the noise in the thin directions.
+    undone = float(condition) ** FORECAST.undone if condition * noise > 1 else 1.0
+    good = problem._replace(usable=problem.usable * (1 - problem.outlier_rate))
+    return _last_round(good, account, undone)
+
+
+def _last_round(problem: Problem, account: Account, undone: float) -> Forecast:
+    d, anchor = problem.d, problem.anchor
+    share = account.remaining - problem.norms_share(account, account.remaining, True)
+    squared_radius = squared_radius_for(Tail.expected(d, d), problem, account, share)
+    entry = float(problem.entry_noise(account, share, squared_radius))
+    mean_noise = entry * math.sqrt(d * (1 - anchor) / (2 * anchor * squared_radius))
+    clearance = 1 / (undone * entry * spectral_factor(d, account.pure))
     return Forecast(
-        math.hypot(math.sqrt(d / good), mean_noise),
-        math.hypot(planning.sampling_error(task, good), covariance_noise),
+        mean=math.hypot(math.sqrt(d / problem.usable), mean_noise * undone**0.5),
+        covariance=math.hypot(problem.sampling_error, entry * math.sqrt(problem.entries) * undone),
+        correlation=entry / math.sqrt(2),
+        clear=clearance > TUNING.clearance * FORECAST.margin[account.pure],
     )

@@ -1,134 +1,113 @@
-"""Choose the last release's clipping region, which for heavy tails is not the whitened ball.
+"""From a noisy histogram of norms to their law, and what clipping takes from such rows."""
 
-Whitening makes a rare value enormous: a column that is 1 in one row of a hundred puts those rows
-ten deviations out, and a radius that holds them adds noise to every other column. So directions
-that hold most of the far rows are shrunk until those rows look ordinary.
-"""
+from typing import Any, NamedTuple
 
-from typing import NamedTuple
-
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Float
 
-from dpgauss_jax.data.rows import Rows
-from dpgauss_jax.estimators.adaptive import plan as planning
-from dpgauss_jax.estimators.adaptive.control import repeat
-from dpgauss_jax.estimators.adaptive.frame import Frame
-from dpgauss_jax.estimators.adaptive.moments import statistic_for
-from dpgauss_jax.estimators.adaptive.plan import Plan
-from dpgauss_jax.estimators.adaptive.search import bisect
-from dpgauss_jax.privacy.door import Account, Noisy, tally
-from dpgauss_jax.privacy.statistics import Moments, TailCounts, View
+from dpgauss_jax.backend import Array, xp
+from dpgauss_jax.estimators.adaptive.laws import norm_laws
+from dpgauss_jax.estimators.adaptive.problem import Problem, Scalar
+from dpgauss_jax.estimators.adaptive.tuning import TUNING
+from dpgauss_jax.privacy.door import Account, Noisy
+from dpgauss_jax.privacy.statistics import norms_sensitivity
 
-# A tail is heavy if it needs this many times the Gaussian's squared radius.
-HEAVY = 1.7
-# A look at the far rows is worth its cost from this factor on, and shrinks by at least the next.
-_WORTH_A_LOOK, _LEAST_SHRINK = 1.35, 2.0
-# The search stops with rows still outside, which in a heavy tail are far outside.
-_HEAVY_MARGIN = 1.15
-# Whitening is never exact, so a Gaussian's tail may look this much heavier than it is.
-_TAIL_SLACK = 1.25
-# The search spends what costs about this part of the squared error, within these shares.
-_SEARCH_COST, _SEARCH_SHARES = 0.01, (0.03, 0.1)
-# One look at the far rows' directions spends this, and is skipped if it would leave too little.
-_LOOK_SHARE, _LEAST_LEFT, _MOST_LOOKS = 0.05, 0.3, 3
-# The far rows are those beyond this part of the squared radius.
-_FAR_PART = 1 / 3
+_TINY = np.finfo(np.float64).tiny
 
 
-class Beyond(eqx.Module):
-    """Weight 1 for the rows whose squared norm is at least `level`."""
+class Loss(NamedTuple):
+    """What clipping takes from a row on average, in the units of the frame."""
 
-    level: Float[Array, ""]
+    # Of the squared norm: the part that all directions lose alike, and the part that a few do.
+    even: Float[Array, ""]
+    heavy: Float[Array, ""]
+    # The heavy part of the norm.
+    heavy_norm: Float[Array, ""]
+    # The standard error that is left after restoring, in the norm of the whole release.
+    residue: Float[Array, ""]
 
-    def __call__(self, z: Array, squared_norm: Array) -> Array:
-        return (squared_norm >= self.level).astype(z.dtype)
-
-
-class Last(NamedTuple):
-    """The last release, with the frame and squared radius that it was made in."""
-
-    frame: Frame
-    account: Account
-    noisy: Noisy
-    squared_radius: Float[Array, ""]
-    # The squared radius that the rows needed before any direction was shrunk.
-    first_radius: Float[Array, ""]
-    # About how much squared norm clipping took from the rows, in all, if their tail is Gaussian.
-    clipped: Float[Array, ""]
+    @classmethod
+    def none(cls) -> "Loss":
+        """When no row is clipped."""
+        zero = np.zeros(())
+        return cls(zero, zero, zero, zero)
 
 
-def spare_rows(plan: Plan, account: Account) -> Array:
-    """How many rows of a heavy tail can be clipped before the bias matches the noise."""
-    sensitivity = plan.task.sensitivity
-    entries = plan.task.d if plan.task.knows_covariance else sensitivity.noise.size
-    return account.deviation(sensitivity, planning.TYPICAL_FINAL_SHARE) * np.sqrt(entries) / 2
+class Tail(NamedTuple):
+    """The part of the rows at each of some squared norms, and a Gaussian's part."""
 
+    knots: Float[Array, " knots"]
+    parts: Float[Array, " knots"]
+    gaussian: Float[Array, " knots"]
+    # The noise in each part.
+    noise: Scalar = 0.0
 
-def clipped_norm(plan: Plan, index: Array | int, outside: Array, usable: Array) -> Array:
-    """`Last.clipped` at one of the plan's levels, given the noisy count of rows outside it."""
-    chance, loss = jnp.asarray(plan.final_tails)[index], jnp.asarray(plan.final_losses)[index]
-    # The count keeps a lighter tail than the Gaussian's from being credited with a loss.
-    return usable * loss * jnp.clip(outside / jnp.maximum(usable * chance, 1.0), 0.0, 1.5)
+    @classmethod
+    def expected(cls, d: int, mean_square: Any) -> "Tail":
+        """That of Gaussian rows with this mean squared norm."""
+        laws = norm_laws(d)
+        return cls(laws.knots * mean_square, laws.gaussian, laws.gaussian)
 
+    def seen(self, problem: Problem, noisy: Noisy, account: Account) -> "Tail":
+        """The tail that a release of `Norms` on these knots shows.
 
-def choose_radius(
-    rows: Rows, account: Account, plan: Plan, frame: Frame, usable: Array
-) -> tuple[Float[Array, ""], Float[Array, ""], Account]:
-    """The squared radius at which clipping bias and noise balance, and `Last.clipped` for it."""
-    # Padded columns add little to the norm, so a Gaussian's tail would then excuse too many rows.
-    gaussian_rows = jnp.where(jnp.any(frame.padding > 0), 0.0, usable * plan.final_tails)
-    allowed = spare_rows(plan, account) + _TAIL_SLACK * gaussian_rows
-    share = jnp.clip(_SEARCH_COST / plan.noise_weight, *_SEARCH_SHARES)
-    share = jnp.maximum(share * account.remaining, _SEARCH_SHARES[0])
-    (tails,) = tally(rows, TailCounts(frame.view, plan.final_levels))
-    index, outside, account = bisect(account, tails, plan.final_levels, allowed, share)
-    level = jnp.asarray(plan.final_levels)[index]
-    return level, clipped_norm(plan, index, outside, usable), account
+        The counts are smoothed towards the laws that fit them, which also continue the tail to
+        where the noise hides it.
+        """
+        parts, noise = noisy.value / problem.usable, noisy.deviation / problem.usable
+        laws = norm_laws(problem.d)
+        # Only the thin end needs a law, so all counts that are plainly visible count as equal.
+        seen, expected = (xp.minimum(p, TUNING.visible * noise) for p in (parts, laws.candidates))
+        variance = noise**2 + (TUNING.misfit * expected) ** 2
+        # Student's t, since a table of a few distinct rows fits no law at some knots.
+        degrees = TUNING.misfit_degrees
+        misfits = (degrees + 1) * xp.log1p((seen - expected) ** 2 / variance / degrees)
+        misfits = (misfits + xp.log(variance)) / 2
+        usual = xp.minimum(xp.take(laws.knots, xp.argmax(parts)), 1.0)
+        upper = laws.knots >= TUNING.upper_from * usual
+        fit = laws.log_prior - misfits @ upper.astype(np.float64)
+        weights = xp.exp(fit - xp.max(fit))
+        law = weights / xp.sum(weights) @ laws.candidates
+        smooth = law + law**2 / (law**2 + noise**2) * (parts - law)
+        spike = account.noise(norms_sensitivity(len(parts))).tail(TUNING.spike_chance)
+        # Equal rows fall on two knots.
+        pairs = xp.pad((parts - smooth)[1:] + (parts - smooth)[:-1], 1) > np.sqrt(2) * spike * noise
+        plain = (xp.abs(parts - smooth) > spike * noise) | pairs[1:] | pairs[:-1]
+        tail = self._replace(parts=xp.maximum(xp.where(plain, parts, smooth), 0.0), noise=noise)
+        if problem.robust:
+            return tail
+        farthest = TUNING.corrected_reach * tail.level_above(noise)
+        return tail._replace(knots=xp.minimum(tail.knots, farthest))
 
+    def bulk_square(self, problem: Problem) -> Float[Array, ""]:
+        """The mean squared norm or, if outliers may lie far out, the good rows' median."""
+        median = self.level_above((1 + problem.outlier_rate) / 2)
+        return median if problem.robust else self.parts @ self.knots
 
-@eqx.filter_jit
-def _shrunk(frame: Frame, statistic: Moments, noisy: Noisy, factor: Array) -> tuple[Frame, Array]:
-    """The frame with the far rows' directions shrunk by up to `factor`, and if any was."""
-    d, unit = len(frame.live), statistic.radius**2
-    counts, vectors = jnp.linalg.eigh(frame.live @ statistic.unpack(noisy.value)[2] @ frame.live)
-    counts, noise = counts / unit, noisy.deviation * (np.sqrt(2 * d) + 0.5)
-    # Far rows that are spread over all directions cannot be helped.
-    spread = jnp.maximum(counts[(d - frame.rank + frame.rank // 3).astype(int) % d], 0.0)
-    weight = jnp.clip((counts - 2 * spread - 0.7 * noise) / (0.6 * noise + spread), 0.0, 1.0)
-    # Noise tilts the direction, and shrinking by more than 1 / tilt^2 would expose only the tilt.
-    factor = jnp.minimum(factor, _LEAST_SHRINK + (counts / noisy.deviation) ** 2 / d)
-    return frame.moved(jnp.zeros(d), 1 + (factor - 1) * weight, vectors), jnp.max(weight) > 0.5
+    def loss(self, problem: Problem, squared_radius: Any) -> Loss:
+        """The loss at a radius, or at each of an array of them."""
+        level = xp.asarray(squared_radius)[..., None]
+        excess = xp.maximum(self.knots - level, 0.0)
+        longer = xp.maximum(xp.sqrt(self.knots) - xp.sqrt(level), 0.0)
+        squared = excess @ self.parts
+        # A clipped row is shortened in its ordinary directions too.
+        ordinary = xp.minimum(level, self.gaussian @ self.knots)
+        shortened = ordinary * excess / xp.maximum(self.knots, level)
+        even = xp.minimum(squared, xp.maximum(excess @ self.gaussian, shortened @ self.parts))
+        heavy = squared - even
+        heavy_norm = longer @ self.parts * heavy / xp.maximum(squared, _TINY)
+        even_part = xp.where(problem.gaussian, *TUNING.even_residues) / problem.d**0.5
+        if problem.mean_only:
+            residue = TUNING.heavy_residue * heavy_norm + even_part * (longer @ self.parts)
+        else:
+            # Even when the clipped rows point everywhere, so few of them do not cancel exactly.
+            scatter = xp.minimum(excess, level) ** 2 @ self.parts / problem.usable
+            bias = TUNING.heavy_residue * heavy + even_part * even
+            residue = xp.sqrt(scatter + bias**2)
+        return Loss(even, heavy, heavy_norm, residue)
 
-
-def release_clipped(rows: Rows, account: Account, plan: Plan, frame: Frame, usable: Array) -> Last:
-    """Spend the rest of the budget on the moments, reshaping the frame first if tails are heavy."""
-    ordinary = planning.ordinary_squared_radius(rows.d)
-
-    def step(state: tuple[Last, Int[Array, ""], Bool[Array, ""]]) -> tuple:
-        last, looks, worthwhile = state
-        level, clipped, account = choose_radius(rows, last.account, plan, last.frame, usable)
-        look = worthwhile & (level > _WORTH_A_LOOK * 3**looks * plan.final_levels[0])
-        look &= (looks < _MOST_LOOKS) & (account.remaining > _LEAST_LEFT + _LOOK_SHARE)
-        # One call serves both releases, which halves the time to compile them.
-        far = jnp.maximum(_FAR_PART * level, ordinary)
-        view = View(last.frame.centre, last.frame.whiten, Beyond(jnp.where(look, far, 0.0)))
-        factor = jnp.where(look, jnp.maximum(level / ordinary, _LEAST_SHRINK), 1.0)
-        first = jnp.where(looks == 0, level, last.first_radius)
-        level *= jnp.where(first > HEAVY * plan.final_levels[0], _HEAVY_MARGIN, 1.0)
-        statistic = statistic_for(plan, view, jnp.where(look, far, level), mean_only=False)
-        assert isinstance(statistic, Moments)
-        step_index = jnp.where(look, account.steps.index("radius"), account.steps.index("release"))
-        share = jnp.where(look, _LOOK_SHARE, 1.0)
-        noisy, account = account.measure(rows, statistic, share, step_index)
-        frame, changed = _shrunk(last.frame, statistic, noisy, factor)
-        clipped = jnp.where(looks == 0, clipped, 0.0)
-        last = Last(frame, account, noisy, level, first, clipped)
-        return last, jnp.where(look, looks + 1, -1), changed
-
-    zero = jnp.float64(0)
-    nothing = Noisy(jnp.zeros(plan.task.sensitivity.noise.size), zero)
-    start = Last(frame, account, nothing, zero, zero, zero), jnp.int64(0), jnp.bool_(True)
-    return repeat(rows, lambda state: state[1] >= 0, step, start)[0]
+    def level_above(self, part: Any) -> Float[Array, ""]:
+        """About the squared norm that this part of the rows exceeds."""
+        beyond = xp.sum(self.parts) - xp.cumsum(self.parts)
+        middles = xp.sqrt(self.knots[:-1] * self.knots[1:])
+        return xp.interp(-xp.log(part), -xp.log(xp.maximum(beyond[1:-1], _TINY)), middles[1:])

@@ -92,4 +92,5 @@ def _refine(
         rows_needed=jnp.where(started, jnp.nan, rough.rows_needed),
         spending=spending,
         uncertainty=Uncertainty(rows, root.T, white.mean_noise, jnp.sqrt(2 / white.samples)),
+        located=rough.located,
     )

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from dpgauss_jax.backend import xp
+
 
 def mean_features(z: Float[Array, "... d"]) -> Float[Array, "... d"]:
     """Degree 2: the centred, whitened rows themselves."""
@@ -32,4 +34,4 @@ def joint_features(z: Float[Array, "... d"]) -> Float[Array, "... d*(d+3)/2"]:
 
 def entropy_weights(scores: Float[Array, "..."], tilt: ArrayLike) -> Float[Array, "..."]:
     """`min(1, exp(tilt - scores))`, the weights that minimise the programme's Lagrangian."""
-    return jnp.exp(jnp.minimum(tilt - scores, 0))
+    return xp.exp(xp.minimum(tilt - scores, 0))

@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 from dpgauss_jax.data.tables import ReadOptions, TableError, read_table
 from dpgauss_jax.data.tables.cells import read_cell, read_column
+from dpgauss_jax.estimators.arguments import MAX_COLUMNS
 
 NAMES = ("größe", "income", "age")
 VALUES = np.array([[1.5 + i / 8, 1000.25 * (i - 5), 20 + 7 * i % 50] for i in range(24)])
@@ -230,7 +231,7 @@ def test_flags():
         (bytes(range(256)) * 4, {}, "not text"),
         (gzip.compress(b"1" * 2**23), {}, "longer than the limit"),
         ("1," * 30_000, {}, "limit is 20,000"),
-        (("1," * 2_001 + "\n") * 2, {}, "limit is 2,000"),
+        (("1," * (MAX_COLUMNS + 1) + "\n") * 2, {}, f"limit is {MAX_COLUMNS:,}"),
     ],
     ids=range(12),
 )

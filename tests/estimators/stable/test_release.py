@@ -98,6 +98,17 @@ def test_fit_with_no_bounds():
     assert few.code == Status.TOO_FEW_ROWS and few.rows_needed > 100
 
 
+def test_fit_names_the_columns_that_were_not_located():
+    result = dpg.fit(WHITE * np.nan, method="stable", key=jax.random.key(0), **BUDGET)
+    assert not result.ok and result.unlocated == ("column_1", "column_2")
+
+
+def test_fit_clamps_to_bounds():
+    x = with_outliers(0.02, [7, 0])
+    result = dpg.fit(x, method="stable", bounds=(-2, 2), key=jax.random.key(0), **BUDGET)
+    np.testing.assert_allclose(result.covariance, np.cov(x.clip(-2, 2).T), atol=0.1)
+
+
 def test_fit_of_the_mean_under_jit_and_vmap_has_the_noise_it_claims():
     x = (2 * WHITE + 100).astype(np.float32)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dpgauss_jax.data.rows import ArrayRows
 from dpgauss_jax.estimators import adaptive
-from dpgauss_jax.estimators.adaptive.plan import spectral_factor
+from dpgauss_jax.estimators.adaptive.problem import spectral_factor
 from dpgauss_jax.estimators.recursive.clipped import matrix
 from dpgauss_jax.estimators.recursive.oracle import Accuracy, Answer, Task
 from dpgauss_jax.estimators.request import Request

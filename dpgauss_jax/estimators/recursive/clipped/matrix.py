@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dpgauss_jax.data.rows import ArrayRows
-from dpgauss_jax.estimators.adaptive import plan as planning
+from dpgauss_jax.estimators.adaptive.laws import gaussian_quantile, gaussian_tail
 from dpgauss_jax.estimators.adaptive.locate import count_rows
-from dpgauss_jax.estimators.adaptive.search import search_level
+from dpgauss_jax.estimators.adaptive.problem import anchor, spectral_factor
+from dpgauss_jax.estimators.recursive.clipped.search import SEARCH_STEPS, search_level
 from dpgauss_jax.estimators.recursive.coarse import coarse_centre, coarse_rows, searching
 from dpgauss_jax.estimators.recursive.oracle import Accuracy, Answer, Task
 from dpgauss_jax.privacy.budget import Budget
@@ -20,6 +21,7 @@ from dpgauss_jax.privacy.door import Account, tally
 from dpgauss_jax.privacy.statistics import Moments, TailCounts, View, moments_sensitivity
 from dpgauss_jax.status import Status
 
+_STEPS = ("count", "radius", "precondition", "outliers", "release")
 # With fewer usable rows than this share, missing cells are named as the cause of a large error.
 _COMPLETE_SHARE = 0.5
 _LARGE_ERROR = 0.25
@@ -34,7 +36,7 @@ _TAIL_SLACK = 1.5
 
 def open_account(key: PRNGKeyArray, task: Task) -> Account:
     """An account that holds the whole of one call's epsilon."""
-    return Account.open(Budget(task.epsilon, 0), key, planning.STEPS)
+    return Account.open(Budget(task.epsilon, 0), key, _STEPS)
 
 
 def choose_level(
@@ -60,9 +62,9 @@ def sampling_error(n: Any, d: int) -> Any:
 @functools.cache
 def _clipping(d: int) -> tuple[np.ndarray, np.ndarray]:
     """Squared radii, and the share of a standard Gaussian's variance that clipping there loses."""
-    squared = np.linspace(d, planning.gaussian_quantile(d, 1e-12), 200)
-    outside = planning.gaussian_tail(d, squared)
-    return squared, planning.gaussian_tail(d + 2, squared) - squared / d * outside
+    squared = np.linspace(d, gaussian_quantile(d, 1e-12), 200)
+    outside = gaussian_tail(d, squared)
+    return squared, gaussian_tail(d + 2, squared) - squared / d * outside
 
 
 def _plan_clip(task: Task, bias_weight: float = 1.0) -> tuple[float, Accuracy]:
@@ -70,7 +72,7 @@ def _plan_clip(task: Task, bias_weight: float = 1.0) -> tuple[float, Accuracy]:
     sensitivity = moments_sensitivity(task.d + 1)
     deviation = sensitivity.noise.deviation * np.asarray(sensitivity.in_noise_norm) / task.epsilon
     squared, lost = _clipping(task.d)
-    noise = deviation * planning.spectral_factor(task.d, pure=True) * squared / task.n
+    noise = deviation * spectral_factor(task.d, pure=True) * squared / task.n
     best = np.argmin(noise + bias_weight * lost)
     relative = lost[best] + sampling_error(task.n, task.d)
     return float(squared[best]), Accuracy(float(noise[best]), float(relative))
@@ -113,13 +115,13 @@ def moments(
     usable, account = count_rows(table, open_account(key, task))
 
     # Fine steps near the Gaussian radius, and long ones far out.
-    index = np.linspace(0, 1, 2**planning.SEARCH_STEPS)
+    index = np.linspace(0, 1, 2**SEARCH_STEPS)
     levels = _plan_clip(task, bias_weight=_FINAL_BIAS_WEIGHT)[0] * 2 ** (6 * index + 30 * index**4)
     # Clipping about as many rows as the matrix has entries costs no more than the noise.
-    allowed = d * (d + 1) / task.epsilon + _TAIL_SLACK * usable * planning.gaussian_tail(d, levels)
+    allowed = d * (d + 1) / task.epsilon + _TAIL_SLACK * usable * gaussian_tail(d, levels)
     level, account = choose_level(table, view, account, levels, allowed, _SEARCH_SHARE)
 
-    statistic = Moments(view, jnp.sqrt(level), jnp.float64(0 if centred else planning.anchor(d)))
+    statistic = Moments(view, jnp.sqrt(level), jnp.float64(0 if centred else anchor(d)))
     noisy, _ = account.measure(table, statistic, 1.0, "release")
     kept, total, squares = statistic.unpack(noisy.value)
     kept = jnp.maximum(kept, 1)
@@ -127,7 +129,7 @@ def moments(
     covariance = squares / kept - jnp.outer(mean, mean)
 
     mean_noise, entry_noise = (unit * noisy.deviation / kept for unit in statistic.units)
-    noise = planning.spectral_factor(d, True) * (entry_noise + mean_noise * jnp.linalg.norm(mean))
+    noise = spectral_factor(d, True) * (entry_noise + mean_noise * jnp.linalg.norm(mean))
     sampling, spread = sampling_error(kept, d), jnp.abs(jnp.linalg.eigvalsh(covariance)[-1])
     mean_error = mean_noise * (math.sqrt(d) + 3) + sampling * jnp.sqrt(spread)
     matrix_error = noise + sampling * spread

@@ -13,9 +13,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dpgauss_jax.data.rows import ArrayRows
-from dpgauss_jax.estimators.adaptive import plan as planning
 from dpgauss_jax.estimators.adaptive.locate import count_rows
+from dpgauss_jax.estimators.adaptive.problem import spectral_factor
 from dpgauss_jax.estimators.recursive.clipped.matrix import choose_level, completeness, open_account
+from dpgauss_jax.estimators.recursive.clipped.search import SEARCH_STEPS
 from dpgauss_jax.estimators.recursive.coarse import coarse_centre, coarse_rows, start_radius
 from dpgauss_jax.estimators.recursive.oracle import Answer, Task
 from dpgauss_jax.privacy.door import Account
@@ -87,7 +88,7 @@ def mean(key: PRNGKeyArray, rows: Float[Array, "n d"], task: Task) -> Answer:
     # that lie beyond the last level but one.
     spare = max(d / task.epsilon, 1.0)
     top = _mean_square(task) * max(table.n / spare, 1)
-    levels = np.append(np.geomspace(d / 16, top, 2**planning.SEARCH_STEPS - 1), 2 * top)
+    levels = np.append(np.geomspace(d / 16, top, 2**SEARCH_STEPS - 1), 2 * top)
     allowed = jnp.full(len(levels), spare + _OUTSIDE_RATES * task.outlier_rate * usable)
     level, account = choose_level(table, view, account, levels, allowed, _SEARCH_SHARE)
     broken = level > top
@@ -125,7 +126,7 @@ def _filter(
         kept = jnp.maximum(kept, 1)
         middle = first / kept
         values, vectors = jnp.linalg.eigh(second / kept - jnp.outer(middle, middle))
-        noise = planning.spectral_factor(d, True) * statistic.units[1] * noisy.deviation / kept
+        noise = spectral_factor(d, True) * statistic.units[1] * noisy.deviation / kept
         excess = jnp.where(values - 1 - noise > _LEAST_EXCESS, values - 1 - noise, 0.0)
         # Outliers that survive this limit can account for only half of the excess.
         limit = jnp.maximum(excess @ excess / (2 * task.outlier_rate), _NEAREST_CUT * excess.sum())
