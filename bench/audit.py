@@ -9,7 +9,7 @@ import sys
 
 from dpgauss_jax.audit import WorstPair, checks
 from dpgauss_jax.privacy.budget import Budget
-from dpgauss_jax.privacy.grid import blur_width
+from dpgauss_jax.privacy.grid import added_deviation
 from dpgauss_jax.privacy.noise import GaussianNoise
 from dpgauss_jax.privacy.statistics import moments_sensitivity
 
@@ -69,15 +69,14 @@ def extra_noise(d, budget):
         unit, ideal = euclidean / math.sqrt(FINAL_SHARE), budget.mu
         noise = GaussianNoise(noise.size)
     scale, slack = unit / budget.strength, FINAL_SHARE * budget.rounding_epsilon / 2
-    width = 2 ** math.ceil(math.log2(blur_width(noise, scale / STEP, slack))) * STEP
-    deviation = math.hypot(scale * noise.deviation, math.sqrt(25 / 6) * width)
+    deviation = added_deviation(noise, scale / STEP, slack) * STEP
     return deviation / (unit / ideal * noise.deviation) - 1
 
 
 def noise_table():
     budgets = [Budget(epsilon, delta) for delta in (1e-6, 0) for epsilon in (1, 0.1)]
     header("Extra noise", *(f"ε = {b.epsilon:g}, δ = {b.delta:g}" for b in budgets))
-    for d in (10, 100, 200, 500, 1000):
+    for d in (10, 100, 200, 500, 1000, 2048):
         row(f"d = {d}", *(f"{extra_noise(d, budget):.1%}" for budget in budgets))
 
 

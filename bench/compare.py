@@ -94,7 +94,10 @@ def measure(method, path, job, args):
     python = args.peer_python if method.runner in ("diffprivlib", "opendp") else sys.executable
     # NumPy is a fair rival only if OpenBLAS may pick its fastest kernels.
     environment = {k: v for k, v in os.environ.items() if k not in PINNED_KERNELS}
-    environment |= {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONPATH": str(HERE)}
+    environment |= {
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+        "PYTHONPATH": os.pathsep.join(map(str, (HERE, HERE.parent))),
+    }
     try:
         done = subprocess.run(
             [python, "-m", "peers.worker", path],

@@ -86,6 +86,7 @@ def main():
     right.set(xlabel="outlier rate", ylabel="error of the mean", title="The worst attack")
     left.legend()
     right.legend()
+    FIGURE.parent.mkdir(exist_ok=True)
     figure.savefig(FIGURE, dpi=110)
 
 

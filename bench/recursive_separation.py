@@ -56,11 +56,10 @@ def pure_rows(d, kappa):
 
 
 def approximate_rows(d, kappa):
-    """The default method, told no bounds. NaN rows pad the table so that it compiles once."""
+    """The default method, told no bounds."""
     low, high = d, (size := 8000 + 60 * d * d)
 
     def estimate(x, key):
-        x = np.pad(x, ((0, size - len(x)), (0, 0)), constant_values=np.nan)
         options = {"epsilon": 1, "delta": DELTA, "known_mean": np.zeros(d), "key": key}
         return dpgauss_jax.fit(x, **options).covariance
 
@@ -106,6 +105,7 @@ def draw(cases):
         axis.set_xticks([], minor=True)
     axes[0].set_ylabel(f"rows for error {ERROR} at ε = 1")
     figure.legend(*axes[1].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    FIGURE.parent.mkdir(exist_ok=True)
     figure.savefig(FIGURE, dpi=110)
 
 
