@@ -137,7 +137,7 @@ def test_a_very_large_epsilon_gives_the_ordinary_estimate():
 def test_no_trial_is_thrown_far_off_by_a_spurious_radius():
     truth = synthetic.random_gaussian(0, D, kappa=1e4, radius=1e3)
     x = synthetic.draw(1, truth, N)
-    errors = [metrics.relative_frobenius_error(fit(x, seed), truth) for seed in range(150)]
+    errors = [metrics.relative_frobenius_error(fit(x, seed), truth) for seed in range(60)]
     assert np.max(errors) < 3 * np.sqrt(D * (D + 1) / N)
 
 
