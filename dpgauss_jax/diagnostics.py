@@ -1,5 +1,7 @@
 """Records that travel with an estimate. They hold released or public values only."""
 
+import math
+
 import equinox as eqx
 from jaxtyping import Float
 
@@ -35,21 +37,41 @@ class Protection(eqx.Module):
     `removed` is the noisy share of rows taken out. Rows farther than `radius` from the mean
     (Mahalanobis distance) had no say. A cluster holding the declared share of rows stands clear of
     the noise from about `visible_from` deviations out; a nearer one may have stayed.
+
+    Outliers that stayed hidden could have moved the mean by about `mean_bias` (Mahalanobis) and the
+    covariance by about `covariance_bias` (relative Frobenius). The stable method gives `mean_bound`
+    and `covariance_bound` instead: proved limits on the whole error, against every adversary. A
+    figure that the method does not state, or that an older file lacks, is None.
     """
 
     outlier_rate: Float[Array, ""]
     removed: Float[Array, ""]
     radius: Float[Array, ""]
     visible_from: Float[Array, ""]
+    mean_bias: Float[Array, ""] | None = None
+    covariance_bias: Float[Array, ""] | None = None
+    mean_bound: Float[Array, ""] | None = None
+    covariance_bound: Float[Array, ""] | None = None
 
     def describe(self) -> str:
         """The protection given, in words."""
-        radius, visible = float(self.radius), float(self.visible_from)
-        text = f"about {float(self.removed):.1%} of rows were removed as outliers"
-        if visible < radius:
-            return f"{text}; clusters are visible from {visible:.1f} deviations out"
-        return (
-            f"{text}; the noise hides outliers of ordinary norm, so only rows beyond "
-            f"{radius:.1f} deviations were removed, and those within can move the mean by "
-            f"{float(self.outlier_rate) * radius:.2g} deviations (more rows would help)"
-        )
+        parts = []
+        if math.isfinite(removed := float(self.removed)):
+            parts.append(f"about {removed:.1%} of rows were removed as outliers")
+        if bounds := _sizes(self.mean_bound, self.covariance_bound):
+            return "; ".join([*parts, f"whatever the outliers, the error is at most {bounds}"])
+        if not float(self.visible_from) < float(self.radius):
+            parts.append(
+                "the noise hides outliers of ordinary norm, so only rows beyond "
+                f"{float(self.radius):.1f} deviations were removed (more rows would help)"
+            )
+        if biases := _sizes(self.mean_bias, self.covariance_bias):
+            parts.append(f"outliers that stayed hidden could leave a bias of up to about {biases}")
+        return "; ".join(parts)
+
+
+def _sizes(mean: Array | None, covariance: Array | None) -> str:
+    """Those that are stated, leaving out a part that was known."""
+    sizes = {"deviations in the mean": mean, "in the covariance": covariance}
+    stated = {name: float(size) for name, size in sizes.items() if size is not None}
+    return " and ".join(f"{size:.2g} {name}" for name, size in stated.items() if size > 0)

@@ -103,6 +103,9 @@ def _fields(record: dict[str, Any]) -> dict[str, Any]:
     noise_shapes = {"rows": (), "root": (d, d), "mean_noise": (), "covariance_noise": ()}
     clipping_shapes = {"mean_allowance": (d,), "variance_allowance": (d,), "unseen_rows": ()}
     protection_shapes = dict.fromkeys(("outlier_rate", "removed", "radius", "visible_from"), ())
+    bias_shapes = dict.fromkeys(
+        ("mean_bias", "covariance_bias", "mean_bound", "covariance_bound"), ()
+    )
     return {
         "mean": mean,
         "covariance": covariance,
@@ -110,7 +113,7 @@ def _fields(record: dict[str, Any]) -> dict[str, Any]:
         "rows_needed": _array(record, "rows_needed", ()),
         "privacy": privacy,
         "uncertainty": _record(Uncertainty, record["uncertainty"], noise_shapes, clipping_shapes),
-        "protection": _record(Protection, record["protection"], protection_shapes, {}),
+        "protection": _record(Protection, record["protection"], protection_shapes, bias_shapes),
         "n": n,
         "columns": None if columns is None else tuple(columns),
         "method": record["method"],

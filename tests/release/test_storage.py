@@ -42,6 +42,7 @@ def test_version_2_is_pinned_for_reading_and_writing():
     assert RELEASE.mean.tolist() == [170.1, -0.30000000000000004, 1e12 + 0.25]
     assert RELEASE.privacy.spent == {"locate": 0.125, "release": 0.875}
     assert RELEASE.protection.visible_from == np.inf and np.isnan(RELEASE.rows_needed)
+    assert "0.11 deviations in the mean and 0.4 in the covariance" in RELEASE.status
     assert json.loads(RELEASE.to_json()) == RECORD | {"status": RELEASE.status}
 
 
