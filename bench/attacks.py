@@ -4,8 +4,10 @@ python bench/attacks.py [attacks] [breakdown] [--rows N] [--columns D] [--delta 
 """
 
 import argparse
+from typing import NamedTuple
 from unittest import mock
 
+import adversary
 import jax
 import numpy as np
 
@@ -27,7 +29,7 @@ def norm_matched(rng, z, rate):
 
 
 def many_clusters(rng, z, rate):
-    """More clusters than one search has histograms, each at an ordinary norm."""
+    """Sixteen clusters, each in a direction of its own."""
     d = z.shape[1]
     return 0.3 * z + np.sqrt(2 * d) * unit(rng.normal(size=(16, d)))[rng.integers(16, size=len(z))]
 
@@ -57,7 +59,15 @@ def fourth_moment_matched(rng, z, rate):
     return z
 
 
+def subspace(rng, z, rate):
+    """Ordinary norms, in a third of the dimensions."""
+    norms = np.linalg.norm(z, axis=1, keepdims=True)
+    z[:, max(z.shape[1] // 3, 1) :] = 0
+    return norms * unit(z)
+
+
 AIMED = [
+    subspace,
     norm_matched,
     many_clusters,
     subspace_sphere,
@@ -71,14 +81,28 @@ def corrupted(rng, truth, n, rate, attack):
     x = synthetic.draw(rng, truth, n)
     if isinstance(attack, str):
         return synthetic.contaminate(rng, x, truth, rate, attack)
+    if isinstance(attack, tuple):
+        return truth.unwhiten(adversary.corrupt(rng, truth.whiten(x), rate, *attack))
     if attack is not None:
         z = attack(rng, rng.normal(size=(int(rate * n), truth.d)), rate)
         x[: len(z)] = truth.unwhiten(z @ np.linalg.qr(rng.normal(size=(truth.d,) * 2))[0])
     return x
 
 
+class Figures(NamedTuple):
+    """Median errors of the fit, which are infinite if it declined, and of np.cov."""
+
+    mean: float
+    covariance: float
+    removed: float
+    plain: float
+    stated_mean: float
+    stated_covariance: float
+    # The largest error of any trial, over the bias that its result said could be hidden.
+    over_stated: float
+
+
 def measure(args, rate, attack):
-    """Median errors of the fit (infinite if it declined) and of np.cov, and the rows removed."""
     rng, rows = np.random.default_rng(args.seed), []
     for trial in range(args.trials):
         truth = synthetic.random_gaussian(rng, args.columns, kappa=1e4, radius=1e3)
@@ -87,39 +111,56 @@ def measure(args, rate, attack):
         result = dpg.fit(x, epsilon=1, delta=args.delta, outlier_rate=rate, key=key)
         x = x[(np.abs(x) < 1e100).all(axis=1)]
         plain = metrics.relative_frobenius_error(dpg.Gaussian(x.mean(0), np.cov(x.T)), truth)
-        errors = [np.inf, np.inf, np.nan]
-        if result.ok:
-            errors = [
-                metrics.mahalanobis_error(result, truth),
-                metrics.relative_frobenius_error(result, truth),
-                result.protection.removed,
-            ]
-        rows.append([*errors, plain])
-    return np.median(rows, axis=0)
+        if not result.ok:
+            rows.append([np.inf, np.inf, np.nan, plain, np.nan, np.nan, 0])
+            continue
+        protection, measures = (
+            result.protection,
+            (metrics.mahalanobis_error, metrics.relative_frobenius_error),
+        )
+        errors = np.array([error(result, truth) for error in measures])
+        stated = np.array([protection.mean_bias, protection.covariance_bias])
+        rows.append([*errors, protection.removed, plain, *stated, max(errors / stated)])
+    return Figures(*np.median(rows, axis=0)[:-1], np.max(rows, axis=0)[-1])
 
 
 def name(attack):
+    if isinstance(attack, tuple):
+        return f"optimised for the {attack[1]}"
     return getattr(attack, "__name__", attack) or "none"
+
+
+def optimised(goal):
+    return [(allowance, goal) for allowance in adversary.ALLOWANCES]
 
 
 def attacks(args):
     print("| attack | mean | covariance | removed | np.cov |\n|---|---|---|---|---|")
-    for attack in (None, *synthetic.ATTACKS, *AIMED):
-        mean, covariance, removed, plain = measure(args, 0.05, attack)
-        print(f"| {name(attack)} | {mean:.3f} | {covariance:.3f} | {removed:.1%} | {plain:.2g} |")
+    found = {attack: measure(args, 0.05, attack) for attack in (None, *synthetic.ATTACKS, *AIMED)}
+    shown = list(found)
+    for goal in ("mean", "covariance"):
+        found |= {attack: measure(args, 0.05, attack) for attack in optimised(goal)}
+        shown.append(max(optimised(goal), key=lambda attack: getattr(found[attack], goal)))
+    for attack in shown:
+        print("| {} | {:.3f} | {:.3f} | {:.1%} | {:.2g} |".format(name(attack), *found[attack]))
+    print("Stated on clean rows: {:.2g} and {:.2g}.".format(*found[None][4:]), end=" ")
+    print(f"Largest error over the stated bias: {max(f.over_stated for f in found.values()):.2f}")
 
 
 def breakdown(args):
-    print("| rate | worst mean | worst covariance | by |\n|---|---|---|---|")
-    tried = ("gross", "cluster", "point", "mirror", "scales", "shell", "inliers", many_clusters)
+    print("| rate | worst mean | worst covariance | by | stated bias | largest error over it |")
+    print("|---|---|---|---|---|---|")
+    tried = ["cluster", "mirror", "scales", "inliers", many_clusters, fourth_moment_matched]
+    tried += [*optimised("mean")[:1], *optimised("covariance")[1:3]]
     with mock.patch.object(arguments, "MAX_OUTLIER_RATE", 0.5):
-        for rate in (0.1, 0.2, 0.3, 0.35, 0.4, 0.45):
-            errors = np.array([measure(args, rate, attack)[:2] for attack in tried])
-            mean, covariance = errors.max(axis=0)
-            worst = name(tried[errors[:, 1].argmax()])
-            print(f"| {rate} | {mean:.2g} | {covariance:.2g} | {worst} |", flush=True)
-            if args.verbose:
-                print({name(a): f"{e:.2g}" for a, e in zip(tried, errors[:, 1], strict=True)})
+        for rate in (0.01, 0.1, 0.15, 0.2, 0.25, 0.3):
+            found = {attack: measure(args, rate, attack) for attack in tried}
+            worst = max(found, key=lambda attack: found[attack].covariance)
+            mean, *_, over = np.max(list(found.values()), axis=0)
+            error, stated = found[worst].covariance, found[worst].stated_covariance
+            print(
+                f"| {rate} | {mean:.2g} | {error:.2g} | {name(worst)} | {stated:.2g} | {over:.2f} |"
+            )
 
 
 if __name__ == "__main__":
@@ -130,7 +171,6 @@ if __name__ == "__main__":
     parser.add_argument("--delta", type=float, default=1e-6)
     parser.add_argument("--trials", type=int, default=5)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--verbose", action="store_true")
     args = parser.parse_args()
     for section in args.sections:
         {"attacks": attacks, "breakdown": breakdown}[section](args)

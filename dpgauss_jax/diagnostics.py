@@ -60,6 +60,9 @@ class Protection(eqx.Module):
             parts.append(f"about {removed:.1%} of rows were removed as outliers")
         if bounds := _sizes(self.mean_bound, self.covariance_bound):
             return "; ".join([*parts, f"whatever the outliers, the error is at most {bounds}"])
+        if any(size == math.inf for size in (self.mean_bias, self.covariance_bias)):
+            unlimited = "so many outliers could pass for a wider Gaussian, with a bias of any size"
+            return "; ".join([*parts, unlimited])
         if not float(self.visible_from) < float(self.radius):
             parts.append(
                 "the noise hides outliers of ordinary norm, so only rows beyond "

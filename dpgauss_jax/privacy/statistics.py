@@ -89,6 +89,11 @@ def into_unit_ball(z: Array, squared_norm: Array, radius: Array) -> Array:
     return z * (1 / xp.sqrt(xp.fmax(xp.fmax(squared_norm, radius**2), 2.0**-900)))
 
 
+def form_scores(form: Float[Array, "k+1 k+1"], z: Float[Array, "k rows"]) -> Float[Array, " rows"]:
+    """(1, z)^T form (1, z) for each column z."""
+    return form[0, 0] + xp.sum(z * (form[1:, 1:] @ z + 2 * form[1:, :1]), axis=0)
+
+
 def _sliced_sums(u: Array, weight: Array) -> tuple[Array, Array, Array]:
     """The weighted sums of 1, u and u u^T, all three for one slightly shortened u."""
     root = once(xp.minimum(xp.sqrt(weight), 1.0))
@@ -103,6 +108,11 @@ def moments_sensitivity(side: int) -> Sensitivity:
     if side >= _WISHART_FROM:
         return Sensitivity(math.sqrt(2), WishartNoise(size), 2.0)
     return Sensitivity(math.sqrt(2), BallNoise(size), math.sqrt(2))
+
+
+def pull_sensitivity(side: int) -> Sensitivity:
+    """For the same sum with weights from -1 to 1."""
+    return Sensitivity(2.0, moments_sensitivity(side).noise, 2.0)
 
 
 def ball_sensitivity(size: int) -> Sensitivity:
@@ -288,62 +298,56 @@ class Moments(Statistic):
         return value[0], value[1 : k + 1] * first, smat(value[k + 1 :]) * second
 
 
-class Skews(Statistic):
-    """Slices of the third and fourth moments: the weighted sum of h y^T, flattened.
+class Pull(Statistic):
+    """The weighted sum of s u u^T, as an `svec`.
 
-    y is z in the orthonormal `frame`, and h stacks the Hermite polynomials of degrees 2 and 3 of
-    each entry of y. They are clipped to `radius` and `feature_radius`, and divided by them.
+    u is (1, z), clipped to the length that it has at `radius` and divided by that. s is the row's
+    score under `form`, clamped to [-1, 1].
     """
 
     view: View
-    frame: Float[Array, "k k"]
+    form: Float[Array, "k+1 k+1"]
     radius: Float[Array, ""]
-    feature_radius: Float[Array, ""]
-
-    def of(self, z: Array, weight: Array) -> Float[Array, "features k"]:
-        """The sum over whitened rows."""
-        y = once(self.frame @ z)
-        y = xp.where(xp.abs(y) < 2.0**100, y, 0.0)
-        h = xp.concatenate([(y * y - 1) / math.sqrt(2), y * (y * y - 3) / math.sqrt(6)])
-        h = once(h)
-        h = into_unit_ball(h, xp.sum(h * h, axis=0), self.feature_radius)
-        return h @ (into_unit_ball(y, xp.sum(y * y, axis=0), self.radius) * weight).T
-
-    def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
-        z, _, weight = self.view(block, valid)
-        return self.of(z, weight).ravel()
 
     @property
-    def sensitivity(self) -> Sensitivity:
-        return ball_sensitivity(2 * self.frame.size)
-
-
-class Profiles(Statistic):
-    """Weighted histograms of z along each direction, and then of its norm, flattened.
-
-    A value v falls in bin floor((v - start) / width); the two end bins take all that lies beyond.
-    Histograms that are not wanted stay empty, and cost nothing.
-    """
-
-    view: View
-    directions: Float[Array, "count k"]
-    starts: Float[Array, " count+1"]
-    widths: Float[Array, " count+1"]
-    wanted: Bool[Array, " count+1"]
-    bins: int = eqx.field(static=True)
+    def unit(self) -> Float[Array, ""]:
+        """What one unit of the sum is worth in a sum of (1, z) (1, z)^T."""
+        return 1 + self.radius**2
 
     def of(self, z: Array, squared_norm: Array, weight: Array) -> Float[Array, " size"]:
         """The sum over whitened rows."""
-        values = xp.concatenate([self.directions @ z, xp.sqrt(squared_norm)[None]])
-        positions = (values - self.starts[:, None]) / self.widths[:, None]
-        weights = _exactly_summable(weight) * self.wanted[:, None]
-        positions = xp.fmin(xp.fmax(positions, 0.0), self.bins - 1)
-        return _histograms(positions.astype(np.int32), weights, self.bins)
+        signed = once(weight * xp.fmin(xp.fmax(form_scores(self.form, z), -1.0), 1.0))
+        u = xp.concatenate([xp.ones_like(z[:1]), z])
+        u = into_unit_ball(u, 1 + squared_norm, xp.sqrt(self.unit))
+        return svec((u * signed) @ u.T)
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
         return self.of(*self.view(block, valid))
 
     @property
     def sensitivity(self) -> Sensitivity:
-        count = xp.maximum(xp.sum(self.wanted), 1.0)
-        return histograms_sensitivity(count, self.bins * len(self.wanted))
+        return pull_sensitivity(len(self.form))
+
+
+class Profiles(Statistic):
+    """A weighted histogram of the rows' scores under each form, flattened.
+
+    A score falls in the bin whose number is how many of the form's `edges` it exceeds.
+    """
+
+    view: View
+    forms: Float[Array, "count k+1 k+1"]
+    edges: Float[Array, "count bins-1"]
+
+    def of(self, scores: Float[Array, "count rows"], weight: Array) -> Float[Array, " size"]:
+        """The sum over rows with these scores."""
+        bins = once(xp.sum(scores[:, None] > self.edges[..., None], axis=1, dtype=np.int32))
+        return _histograms(bins, _exactly_summable(weight), self.edges.shape[1] + 1)
+
+    def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
+        z, _, weight = self.view(block, valid)
+        return self.of(xp.stack([form_scores(form, z) for form in self.forms]), weight)
+
+    @property
+    def sensitivity(self) -> Sensitivity:
+        return histograms_sensitivity(len(self.edges), self.edges.size + len(self.edges))

@@ -36,11 +36,10 @@ def door_statistics() -> dict[str, Statistic]:
     """An instance of each, by name. Their public values are arbitrary."""
     number: Any = functools.partial(np.asarray, dtype=np.float64)
     centre, matrix = number([0.1, 0.0, -0.2]), number(np.eye(_COLUMNS) + 0.2)
-    axes, wanted, radius = number(np.eye(_COLUMNS)), np.ones(_COLUMNS, bool), number(2.0)
-    low, high, shell = number([1.0]), number([1.5]), number([0.1, 30.0])
-    trim = Trim(axes[:1], low, high, number(1, dtype=int), shell, number(25.0))
+    wanted, radius = np.ones(_COLUMNS, bool), number(2.0)
+    forms = number([np.diag([0.1, 0.5, -0.4, 0]), np.eye(4, k=1) + np.eye(4, k=-1)])
+    trim = Trim(forms / 3, number(2, dtype=int), number(25.0))
     plain, trimmed = statistics.View(centre, matrix), statistics.View(centre, matrix, trim)
-    bins = number([-2, -2, 0]), number([0.5] * 3), wanted, 8
     window: Any = number([0.125] * 3).view(np.int64), np.array([52, 50, 48]), wanted
     with float64_scope():
         single, single_trimmed = to_host((plain.for_accelerator(), trimmed.for_accelerator()))
@@ -58,8 +57,8 @@ def door_statistics() -> dict[str, Statistic]:
         "VectorSum, float32": statistics.VectorSum(single_trimmed, radius),
         "Moments, int8": statistics.Moments(single, radius, number(0.13), sliced=True),
         "Moments, int8, trimmed": statistics.Moments(single_trimmed, radius, number(0.13), True),
-        "Skews": statistics.Skews(trimmed, axes, radius, radius),
-        "Profiles": statistics.Profiles(trimmed, axes[:2], *bins),  # type: ignore[arg-type]
+        "Pull": statistics.Pull(trimmed, forms[1], radius),
+        "Profiles": statistics.Profiles(trimmed, forms, number([[-1, 0, 1, 2]] * 2)),
         "PooledSizes": PooledSizes(number(-3, dtype=int)),
         "VectorSum, diagonal": statistics.VectorSum(statistics.View(centre, matrix[0]), radius),
         "ClassSums": ClassSums(statistics.View(centre[:2], matrix[:2, :2]), radius, 2),

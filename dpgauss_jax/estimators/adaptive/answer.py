@@ -8,6 +8,7 @@ from jaxtyping import Bool
 from dpgauss_jax.backend import Array, xp
 from dpgauss_jax.diagnostics import Protection, Uncertainty
 from dpgauss_jax.estimators.adaptive.columns import Columns
+from dpgauss_jax.estimators.adaptive.filter.hidden import hidden_bias
 from dpgauss_jax.estimators.adaptive.frame import from_spectrum
 from dpgauss_jax.estimators.adaptive.problem import Problem
 from dpgauss_jax.estimators.adaptive.progress import Progress
@@ -102,4 +103,5 @@ def _protection(problem: Problem, progress: Progress) -> Protection | None:
         return None
     rate = np.asarray(problem.outlier_rate)
     removed = xp.clip(1 - progress.last.rows / problem.usable, 0.0, 1.0)
-    return Protection(rate, removed, progress.last.radius, progress.hunt.visible_from)
+    hidden = hidden_bias(problem, progress.hunt.excess, progress.last.radius)
+    return Protection(rate, removed, progress.last.radius, *hidden)

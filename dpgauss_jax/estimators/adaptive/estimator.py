@@ -11,7 +11,7 @@ from dpgauss_jax.data.rows import Rows
 from dpgauss_jax.estimators.adaptive.answer import answer
 from dpgauss_jax.estimators.adaptive.belief import Belief
 from dpgauss_jax.estimators.adaptive.columns import Columns
-from dpgauss_jax.estimators.adaptive.filter.hunt import simulate
+from dpgauss_jax.estimators.adaptive.filter.reference import simulate
 from dpgauss_jax.estimators.adaptive.locate import count_rows, locate
 from dpgauss_jax.estimators.adaptive.problem import STEPS, Problem
 from dpgauss_jax.estimators.adaptive.progress import Progress

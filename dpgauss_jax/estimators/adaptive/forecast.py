@@ -15,7 +15,7 @@ from dpgauss_jax.estimators.adaptive.problem import (
 )
 from dpgauss_jax.estimators.adaptive.radius import squared_radius_for
 from dpgauss_jax.estimators.adaptive.tails import Tail
-from dpgauss_jax.estimators.adaptive.tuning import FILTER, FORECAST, LOCATE, TUNING, WIDE
+from dpgauss_jax.estimators.adaptive.tuning import FORECAST, LOCATE, TUNING, WIDE
 from dpgauss_jax.precision import float64_scope
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.door import Account
@@ -67,7 +67,7 @@ def forecast(problem: Problem, account: Account, kappa: float) -> Forecast:
         condition, rounds = max(condition * min(noise / FORECAST.contraction, 1), 1), rounds + 1
         account = _spent(account, pace)
     if problem.robust:
-        account = _spent(account, np.clip(account.remaining - FILTER.reserve, 0, FORECAST.hunts))
+        account = _spent(account, np.clip(account.remaining - TUNING.reserve, 0, FORECAST.hunts))
     # Whitening that the rounds left undone multiplies the noise in the thin directions.
     undone = float(condition) ** FORECAST.undone if condition * noise > 1 else 1.0
     good = problem._replace(usable=problem.usable * (1 - problem.outlier_rate))

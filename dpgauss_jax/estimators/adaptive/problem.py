@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from dpgauss_jax.backend import Array, xp
 from dpgauss_jax.data.bounds import Bounds
-from dpgauss_jax.estimators.adaptive.laws import KNOTS
+from dpgauss_jax.estimators.adaptive.laws import KNOTS, gaussian_quantile
 from dpgauss_jax.estimators.adaptive.tuning import FILTER, LOCATE, TUNING, WIDE
 from dpgauss_jax.privacy.door import Account, Sensitivity
 from dpgauss_jax.privacy.statistics import (
@@ -21,6 +21,7 @@ from dpgauss_jax.privacy.statistics import (
     histograms_sensitivity,
     moments_sensitivity,
     norms_sensitivity,
+    pull_sensitivity,
 )
 from dpgauss_jax.symmetric import triangle
 
@@ -81,11 +82,6 @@ class Problem(NamedTuple):
         """The ordinary estimate's error over those entries, on Gaussian rows."""
         return (self.entries * (1 if self.mean_only else 2) / self.usable) ** 0.5
 
-    @property
-    def reserve(self) -> float:
-        """The share that is kept for the last release."""
-        return FILTER.reserve if self.robust else TUNING.reserve
-
     def entry_noise(self, account: Account, share: Any, squared_radius: Any) -> Any:
         """The noise in one entry of a release: of the covariance's `svec`, or else of the mean."""
         unit = squared_radius**0.5 if self.mean_only else squared_radius / (1 - self.anchor)
@@ -99,8 +95,10 @@ class Problem(NamedTuple):
     def round_share(self, account: Account) -> Scalar:
         """What one round spends."""
         noise = self.round_noise(account, 1.0)
-        aim = TUNING.round_noise / (FILTER.precision if self.robust else _thrift(account) ** 0.5)
+        aim = TUNING.round_noise / _thrift(account) ** 0.5
         cheap = xp.clip(account.share_to_scale(noise / aim), *TUNING.round_shares)
+        if self.robust:
+            cheap = FILTER.round_steps * self.step_share(account)
         needed = account.share_to_scale(noise / TUNING.useful_round_noise)
         return xp.clip(needed, cheap, TUNING.dear_round_share)
 
@@ -108,7 +106,7 @@ class Problem(NamedTuple):
         """Whether a round that can be afforded would resolve anything that the last did not."""
         share = self.round_share(account)
         useful = self.round_noise(account, TUNING.dear_round_share) < TUNING.useful_round_noise
-        return (useful | self.robust) & (account.remaining - share > self.reserve)
+        return (useful | self.robust) & (account.remaining - share > TUNING.reserve)
 
     def norms_share(self, account: Account, whole: Any, last: Any) -> Scalar:
         """What a round that has `whole` to spend gives to its histogram of norms."""
@@ -137,6 +135,21 @@ class Problem(NamedTuple):
 
         opening = share(LOCATE.first_look_rows, LOCATE.first_look_shares)
         return xp.where(first, opening, share(LOCATE.zoom_rows, LOCATE.zoom_shares))
+
+    @property
+    def step_radius(self) -> float:
+        """Where a step of the search for outliers clips the rows."""
+        return float(gaussian_quantile(self.d, FILTER.step_clipped)) ** 0.5
+
+    def step_noise(self, account: Account, share: Any) -> Any:
+        """The noise that such a step leaves in the mean of one feature."""
+        deviation = account.deviation(pull_sensitivity(self.d + 1), share)
+        return deviation * (1 + self.step_radius**2) / (math.sqrt(2) * self.usable)
+
+    def step_share(self, account: Account) -> Scalar:
+        """What such a step spends."""
+        noise = self.step_noise(account, 1.0) * math.sqrt(self.d + triangle(self.d))
+        return xp.clip(account.share_to_scale(noise / FILTER.step_noise), *FILTER.step_shares)
 
     def for_budget(self, account: Account) -> "Problem":
         """With `wide` decided."""

@@ -48,7 +48,7 @@ class Progress(NamedTuple):
         """Before the first round."""
         zero = np.zeros(())
         last = Last(belief.frame.squared_scales, zero, zero, Loss.none(), zero)
-        hunt = Hunt.start() if problem.robust else None
+        hunt = Hunt.start(problem.d) if problem.robust else None
         return cls(belief, account, zero.astype(np.int64), last, hunt, problem.round_share(account))
 
     @property
@@ -61,10 +61,10 @@ class Progress(NamedTuple):
         """Whether the last round left the columns' scales about as they were."""
         return self.belief.change < self.tolerance
 
-    def affords_round(self, problem: Problem) -> Bool[Array, ""]:
+    def affords_round(self) -> Bool[Array, ""]:
         """Whether another round would leave enough for the last."""
         left = self.account.remaining - self.pace
-        return (left > problem.reserve) & (self.rounds < TUNING.most_rounds)
+        return (left > TUNING.reserve) & (self.rounds < TUNING.most_rounds)
 
     def wants_round(self, problem: Problem) -> Bool[Array, ""]:
         """Whether the next release should leave some budget for another."""
@@ -78,7 +78,7 @@ class Progress(NamedTuple):
             worthwhile = ~self.hunt.clean
         # Even with scarce rows one round pays: it corrects the scales, and its reading is kept.
         first = self.rounds == 0
-        usual = worthwhile & self.affords_round(problem) | first
+        usual = worthwhile & self.affords_round() | first
         return xp.where(problem.shared, first & problem.can_shrink(account), usual)
 
     def paced(self, problem: Problem, share: Any, surprised: Any) -> "Progress":

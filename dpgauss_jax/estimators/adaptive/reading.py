@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from dpgauss_jax.backend import Array, xp
-from dpgauss_jax.estimators.adaptive.filter.trim import Trim, refill
+from dpgauss_jax.estimators.adaptive.filter.reference import refill
+from dpgauss_jax.estimators.adaptive.filter.trim import Trim
 from dpgauss_jax.estimators.adaptive.frame import Matrix, Vector
 from dpgauss_jax.estimators.adaptive.problem import Problem, Scalar
 from dpgauss_jax.estimators.adaptive.tails import Loss
@@ -61,7 +62,7 @@ def read(
     mean, mean_noise, second = mean * growth**0.5, mean_noise * growth**0.5, second * growth
     refilled: Scalar = 0.0
     if isinstance(trim := statistic.view.trim, Trim) and reference is not None:
-        mean, second, refilled, _ = refill(problem, trim, mean, second, reference)
+        mean, second, refilled = refill(problem, trim, mean, second, reference)
     size = xp.maximum(xp.trace(second), noise * d**0.5)
     causes = xp.stack([loss.even / size, loss.heavy / size, noise * ~problem.gaussian])
     distortion = causes @ xp.asarray(TUNING.distortions)

@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float
 
 from dpgauss_jax.backend import Array, branch, choose, repeat, xp
 from dpgauss_jax.data.rows import Rows
-from dpgauss_jax.estimators.adaptive.filter.hunt import Reference, search
+from dpgauss_jax.estimators.adaptive.filter.hunt import search
+from dpgauss_jax.estimators.adaptive.filter.reference import Reference
 from dpgauss_jax.estimators.adaptive.frame import Frame
 from dpgauss_jax.estimators.adaptive.problem import STEPS, Problem
 from dpgauss_jax.estimators.adaptive.progress import Last, Progress
@@ -92,7 +93,7 @@ class Rounds(NamedTuple):
         problem, account, belief = self.problem, survey.account, progress.belief
         planned = last
         # Norms that show the frame to be wrong call for another round, if one can be had.
-        surprised = last & (survey.surprise > progress.tolerance) & progress.affords_round(problem)
+        surprised = last & (survey.surprise > progress.tolerance) & progress.affords_round()
         surprised &= problem.can_whiten(account)
         last &= ~surprised
         share = xp.where(
@@ -126,9 +127,7 @@ class Rounds(NamedTuple):
         self, frame: Frame, squared_radius: Float[Array, ""], last: Bool[Array, ""]
     ) -> Moments | VectorSum:
         frame = frame.limited(squared_radius)
-        radius = xp.asarray(
-            xp.sqrt(squared_radius if frame.trim is None else frame.trim.squared_radius)
-        )
+        radius = xp.asarray(xp.sqrt(squared_radius))
         if self.problem.mean_only:
             return VectorSum(frame.view, radius)
         # Under a known covariance, second moments serve only to find outliers.

@@ -273,11 +273,10 @@ class FilterTuning:
     # at each, with a margin for noise, but never more than the second part.
     trimmed_rates: float = 1.1
     most_trimmed: float = 0.35
-    # Rounds aim for this many times less noise, since cuts are judged against them; run on a sample
-    # this many times larger, since fourth moments are noisier; and leave only this share.
-    precision: float = 2.4
+    # An error in the frame looks like outliers, so a round spends as much as this many steps.
+    round_steps: float = 2.0
+    # Fourth moments are noisier than second ones, so the sample is this many times larger.
     sample_factor: float = 8.0
-    reserve: float = 0.3
     # Rounds drop the rows beyond a radius that this many times the rate lie outside. It is widened
     # to where only this part of a Gaussian lies beyond, but by at most this factor.
     outlying_rates: float = 1.05
@@ -287,61 +286,69 @@ class FilterTuning:
     # their error below the table's sampling error. The range bounds the cost.
     rows_per_simulated: int = 16
     simulated_rows: tuple[int, int] = (2**14, 2**16)
-    # Each step of refilling shrinks the error by the part that was cut away, a third at most.
-    refill_steps: int = 6
-    # A white direction with less variance is flat, and a suspect must lie this much outside those.
+    # Refilling settles in this many steps times the part that it puts back, up to a most, and then
+    # averages twice as many. Tails hold far more of the information than of the rows.
+    refill_steps: float = 90.0
+    most_refill_steps: int = 10
+    # A white direction with less variance is flat.
     live_variance: float = 0.2
-    live_direction: float = 0.9
 
-    # The first step finds a cluster from a random frame, and the second sharpens its direction.
-    power_steps: int = 2
-    # A step aims to see a cluster this many deviations out, within these shares.
-    aim: float = 1.75
-    step_shares: tuple[float, float] = (0.015, 0.06)
-    # Many outliers can nearly match a Gaussian's fourth moment, so it spends this times the rate.
-    share_per_rate: float = 0.24
-    # No nearer cluster stands out in a histogram without the loss of too many good rows.
-    nearest: float = 1.5
-    # Pure noise has squared singular values up to 5.8 d; a direction is suspect from this on.
-    clear_square: float = 6.0
-    # Under a known covariance, it is suspect if wider by this part of the noise's spectral norm.
-    widened: float = 0.8
-    # The least and most directions that get a histogram; between them, the suspect ones.
-    directions: tuple[int, int] = (2, 6)
+    # Each step clamps the scores at one of these. A tight clamp makes the most of a faint signal,
+    # and a loose one sharpens a factor that has been found.
+    clamps: tuple[float, ...] = (0.5, 0.5, 0.7, 1.0, 1.4, 2.0)
+    # A step clips this part of a Gaussian's rows.
+    step_clipped: float = 0.2
+    # It aims for noise of this norm, within these shares.
+    step_noise: float = 0.02
+    step_shares: tuple[float, float] = (0.006, 0.02)
+    # Denoising leaves this part of a step as it is, since a faint signal grows only there.
+    undenoised: float = 0.2
+    # A step keeps this part of the last factor, which favours an excess over the shortfall that
+    # it leaves in other directions.
+    momentum: float = 0.4
 
-    # A histogram's bins, which are a quarter of a deviation wide, and how far out they reach.
+    # A histogram's bins are evenly spaced in Gaussian quantiles, out to this many deviations.
     bins: int = 48
-    reach: float = 6.0
-    # Histograms aim for noise of this part of the outliers in a bin, within these shares.
+    reach: float = 3.45
+    # Histograms aim for noise of this part of the outliers in a bin, within these shares. The last
+    # is for pure DP, where a sum over many bins is far noisier.
     bin_precision: float = 1 / 300
-    bin_shares: tuple[float, float] = (0.005, 0.07)
+    least_bin_share: float = 0.005
+    most_bin_shares: tuple[float, float] = (0.04, 0.12)
     # A cut needs an excess of this many deviations, plus this part of the good rows in it.
     evidence: float = 4.2
-    misfit: float = 0.4
+    misfit: float = 0.1
     # Removing a good row costs this much of an outlier's worth, since good rows are refilled.
-    good_row_cost: float = 0.15
-    # Cuts stop at this many times the rate in outliers, or in good rows.
-    most_cut: tuple[float, float] = (1.3, 1.0)
-    # No band comes nearer the fitted mean than this, so that a narrow bulk is never cut.
-    core: float = 0.5
-    # A weight falls by a factor e over this depth into a band, a small part of a bin.
-    edge: float = 0.01
-    # There is a band for each column, within this range.
-    bands: tuple[int, int] = (12, 32)
-    # This part of the rows, in excess and not cut, is reported.
+    good_row_cost: float = 0.1
+    # The edge of a cluster is blurred, so a cut is judged by what it would take if it lay up to
+    # this many bins farther out.
+    margin: int = 2
+    # Cuts stop at this many times the rate in outliers, or in good rows, or at this part of those.
+    most_outliers: float = 1.3
+    most_good: tuple[float, float] = (4.0, 0.3)
+    # The norm is cut beside the best score if that gains this part as much.
+    seconding: float = 0.5
+    # The budget seldom allows cuts on more scores than this.
+    factors: int = 10
+    # A side that is not cut is closed this far out. Weights then fall over a thousandth of a score.
+    open_side: float = 1e3
+    sharpness: float = 1e6
+    # It is reported if this part of the rows is left in excess, beyond this part of a Gaussian's.
     plain_excess: float = 0.01
+    plain_misfit: float = 0.2
+
+    # A search finds an excess in the features' second moment from this many times a step's noise.
+    found_from: float = 2.5
+    # An adversary who also picks the good rows to delete does up to this many times the harm.
+    replacing: float = 1.6
+
+    def good_cut(self, rate: float) -> float:
+        """The most good rows that cuts may take, as a part of all."""
+        return min(self.most_good[0] * rate, self.most_good[1])
 
     def most_refilled(self, rate: float) -> float:
         """Rows that are far from Gaussian must not be padded out with many invented ones."""
-        return 1.5 * self.most_cut[1] * rate + 10 * self.far_tail
-
-    def skew_radii(self, d: int) -> tuple[float, float]:
-        """Where `Skews` clips a row and its features: a little beyond their usual norms."""
-        return (d + 3 * d**0.5) ** 0.5, 1.3 * (2 * d + 4) ** 0.5
-
-    def skew_edge(self, d: int) -> float:
-        """A signal shows in a singular vector once it passes this many deviations of one entry."""
-        return 1.5 * (2 * d * d) ** 0.25 + 1
+        return 1.3 * self.good_cut(rate) + 10 * self.far_tail
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from dpgauss_jax.backend import xp
+from dpgauss_jax.symmetric import smat, svec
 
 
 def mean_features(z: Float[Array, "... d"]) -> Float[Array, "... d"]:
@@ -30,6 +31,21 @@ def covariance_features(z: Float[Array, "... d"]) -> Float[Array, "... d*(d+1)/2
 def joint_features(z: Float[Array, "... d"]) -> Float[Array, "... d*(d+3)/2"]:
     """The mean features followed by the covariance features."""
     return jnp.concatenate([z, covariance_features(z)], axis=-1)
+
+
+def factor_form(factor: Float[Array, " d*(d+3)/2"]) -> Float[Array, "d+1 d+1"]:
+    """The symmetric W with `(1, z) @ W @ (1, z) == joint_features(z) @ factor` for every z.
+
+    A score then costs one product with a d x d matrix, and no feature is ever formed.
+    """
+    d = math.isqrt(2 * len(factor) + 2) - 1
+    trace = xp.trace(smat(factor[d:]))
+    return smat(xp.concatenate([-trace[None], factor])) / math.sqrt(2)
+
+
+def feature_sum(moments: Float[Array, "d+1 d+1"]) -> Float[Array, " d*(d+3)/2"]:
+    """The weighted sum of `joint_features(z)`, given that of `outer((1, z), (1, z))`."""
+    return svec(moments - moments[0, 0] * np.eye(len(moments)))[1:] / math.sqrt(2)
 
 
 def entropy_weights(scores: Float[Array, "..."], tilt: ArrayLike) -> Float[Array, "..."]:

@@ -5,6 +5,7 @@ import jax
 import numpy as np
 
 from dpgauss_jax.sdp.entropy import covariance_features, entropy_weights, joint_features
+from dpgauss_jax.sdp.entropy.features import factor_form, feature_sum
 
 
 def test_features_are_orthonormal_under_the_standard_normal():
@@ -27,3 +28,13 @@ def test_a_square_near_one_keeps_its_relative_accuracy():
 def test_weights_are_one_up_to_the_tilt():
     weights = entropy_weights(np.array([0, 1, 3, np.inf], np.float32), 1.0)
     np.testing.assert_allclose(weights, [1, 1, np.exp(-2), 0], rtol=1e-6)
+
+
+def test_forms_and_moments_give_what_the_features_would():
+    rng = np.random.default_rng(0)
+    z, factor, weights = rng.normal(size=(7, 4)), rng.normal(size=14), rng.normal(size=7)
+    lifted = np.column_stack([np.ones(7), z])
+    with jax.enable_x64(True):
+        f = np.asarray(joint_features(z))
+    np.testing.assert_allclose(np.sum(lifted @ factor_form(factor) * lifted, axis=1), f @ factor)
+    np.testing.assert_allclose(feature_sum(lifted.T * weights @ lifted), weights @ f)

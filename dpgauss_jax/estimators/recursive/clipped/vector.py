@@ -6,13 +6,13 @@ filter here relies on the covariance bound alone, and so leaves an error of orde
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dpgauss_jax.data.rows import ArrayRows
+from dpgauss_jax.estimators.adaptive.filter.trim import Trim
 from dpgauss_jax.estimators.adaptive.locate import count_rows
 from dpgauss_jax.estimators.adaptive.problem import spectral_factor
 from dpgauss_jax.estimators.recursive.clipped.matrix import choose_level, completeness, open_account
@@ -36,18 +36,6 @@ _NEAREST_CUT = 4.0
 # The error that outliers can cause, over sqrt(rate).
 _OUTLIER_ERROR = 2.0
 _ANCHOR = 0.25
-
-
-class Ellipsoids(eqx.Module):
-    """Keeps the rows inside a ball and with |maps[t] @ (z - centres[t])| <= 1 for every t."""
-
-    squared_radius: Float[Array, ""]
-    centres: Float[Array, "rounds d"]
-    maps: Float[Array, "rounds d d"]
-
-    def __call__(self, z: Float[Array, "d rows"], squared_norm: Array) -> Float[Array, " rows"]:
-        scores = jnp.sum((self.maps @ (z - self.centres[:, :, None])) ** 2, axis=1)
-        return ((squared_norm <= self.squared_radius) & (scores <= 1).all(axis=0)).astype(z.dtype)
 
 
 def _mean_square(task: Task) -> float:
@@ -117,7 +105,7 @@ def _filter(
     """Cut where the outliers must lie if they are to explain the variance above 1."""
     d, rounds = task.d, _filter_rounds(task)
 
-    def cut(index: Array, state: tuple[Ellipsoids, Account]) -> tuple[Ellipsoids, Account]:
+    def cut(_: Array, state: tuple[Trim, Account]) -> tuple[Trim, Account]:
         trim, account = state
         view = View(centre, jnp.eye(d), trim)
         statistic = Moments(view, jnp.sqrt(squared_radius), jnp.float64(_ANCHOR))
@@ -131,9 +119,9 @@ def _filter(
         # Outliers that survive this limit can account for only half of the excess.
         limit = jnp.maximum(excess @ excess / (2 * task.outlier_rate), _NEAREST_CUT * excess.sum())
         matrix = (vectors * jnp.sqrt(jnp.where(excess > 0, excess / limit, 0.0))).T
-        centres, maps = trim.centres.at[index].set(middle), trim.maps.at[index].set(matrix)
-        return Ellipsoids(squared_radius, centres, maps), account
+        about_middle = jnp.column_stack([-matrix @ middle, matrix])
+        return trim.keeping(about_middle.T @ about_middle, -1.0, 1.0), account
 
-    trim = Ellipsoids(squared_radius, jnp.zeros((rounds, d)), jnp.zeros((rounds, d, d)))
+    trim = Trim.empty(d, rounds).limited(squared_radius)
     trim, account = jax.lax.fori_loop(0, rounds, cut, (trim, account))
     return View(centre, jnp.eye(d), trim), account

@@ -3,40 +3,42 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dpgauss_jax.data.bounds import Bounds
-from dpgauss_jax.estimators.adaptive.filter.trim import Trim, refill
+from dpgauss_jax.estimators.adaptive.filter.reference import refill
+from dpgauss_jax.estimators.adaptive.filter.trim import Trim
 from dpgauss_jax.estimators.adaptive.problem import Problem
 
 pytestmark = pytest.mark.usefixtures("in_scope")
 
 Z, REFERENCE = np.random.default_rng(0).normal(size=(2, 3, 40_000))
-SQUARES, EMPTY = np.sum(Z**2, axis=0), Trim.empty(3)
-BAND = EMPTY.banded(np.eye(3)[0], 1.5, 3.0)
+SQUARES, EMPTY = np.sum(Z**2, axis=0), Trim.empty(3, factors=2)
+FIRST, PRODUCT = np.zeros((2, 4, 4))
+FIRST[0, 1] = FIRST[1, 0] = PRODUCT[2, 3] = PRODUCT[3, 2] = 0.5
+CUT = EMPTY.keeping(FIRST, -1e3, 1.5).keeping(PRODUCT, -2.0, 3.0)
 
 
-def test_rows_are_removed_from_a_band_and_nowhere_else():
+def test_rows_are_kept_where_every_score_is_in_its_range():
     assert (EMPTY(Z, SQUARES) == 1).all()
-    weights = BAND(Z, SQUARES)
-    assert (weights[(Z[0] <= 1.5) | (Z[0] >= 3)] == 1).all()
-    assert weights[np.abs(Z[0] - 2.25) < 0.6].max() < 1e-4
+    depth = np.max([Z[0] - 1.5, -2 - Z[1] * Z[2], Z[1] * Z[2] - 3], axis=0)
+    weights = CUT(Z, SQUARES)
+    assert (weights[depth < 0] == 1).all() and weights[depth > 0.01].max() < 1e-9
 
 
-def test_a_shell_only_narrows_and_a_limit_is_replaced():
-    trim = EMPTY.narrowed(1.0, 9.0).narrowed(0.0, 20.0).limited(2.0)
-    for found, most in ((trim, 2), (trim.limited(50.0), 9)):
-        assert (found(Z, SQUARES) == (np.clip(SQUARES, 1, most) == SQUARES)).all()
+def test_a_limit_is_replaced_and_a_full_trim_takes_no_more_cuts():
+    assert (EMPTY.limited(2.0).limited(9.0)(Z, SQUARES) == (SQUARES <= 9)).all()
+    assert (CUT.keeping(FIRST, 0.0, 1.0)(Z, SQUARES) == CUT(Z, SQUARES)).all()
 
 
-def test_bands_remove_the_same_rows_in_new_coordinates():
+def test_cuts_remove_the_same_rows_in_new_coordinates():
     mean, root = np.array([0.5, -1, 2]), np.eye(3) + np.tri(3)
     moved = np.linalg.solve(root, Z - mean[:, None])
-    assert_allclose(BAND.mapped(mean, root)(moved, SQUARES), BAND(Z, SQUARES), atol=1e-9)
+    assert_allclose(CUT.mapped(mean, root)(moved, SQUARES), CUT(Z, SQUARES), atol=1e-6)
 
 
 def test_refilling_recovers_the_gaussian_that_was_trimmed():
     z = Z * [[1.1], [0.8], [1]] + 0.1
-    weights = BAND(z, SQUARES)
+    weights = CUT(z, SQUARES)
     mean, second = z @ weights / weights.sum(), z * weights @ z.T / weights.sum()
-    found = refill(Problem(3, 40_000, Bounds.none(3), 0.1), BAND, mean, second, REFERENCE)
+    found = refill(Problem(3, 40_000, Bounds.none(3), 0.1), CUT, mean, second, REFERENCE)
     assert mean[0] < -0.05
     assert_allclose(found.mean, z.mean(axis=1), atol=0.02)
     assert_allclose(found.second, z @ z.T / 40_000, atol=0.04)
