@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from dpgauss_jax.data.arrays import as_rows
+from dpgauss_jax.data.frames import labels_of
 from dpgauss_jax.fresh import may_repeat
 from dpgauss_jax.precision import float64_scope, is_staging, is_traced
 
@@ -126,14 +128,6 @@ def _as_floats(value: Any) -> Any:
     return array.astype(float)
 
 
-def as_rows(x: Any, d: int) -> Any:
-    """`x` as an array of floats whose last axis has length `d`."""
-    rows = _as_floats(x)
-    if rows.ndim == 0 or rows.shape[-1] != d:
-        raise ValueError(f"Expected rows with {d} columns, got shape {rows.shape}.")
-    return rows
-
-
 def _split(mean: Any, dtype: Any) -> tuple[Array, Array]:
     """`mean` as a sum of two arrays of `dtype`, so that a huge offset keeps its digits."""
     high = mean.astype(dtype)
@@ -204,7 +198,7 @@ class Gaussian(eqx.Module):
 
     def unwhiten(self, z: Float[ArrayLike, "*rows d"]) -> Float[Array, "... d"]:
         """Map white rows to this Gaussian: the inverse of `whiten`."""
-        z = as_rows(z, self.d)
+        z = self._white_rows(z)
         xp = jnp if isinstance(z, jax.Array) else namespace(self)
         rows = xp.atleast_2d(widen(xp, z))
         coloured = matmul(rows, like(rows, spectrum(self.covariance).root()))
@@ -247,7 +241,12 @@ class Gaussian(eqx.Module):
         return self.unwhiten(white)
 
     def _rows(self, x: Any) -> Any:
-        return as_rows(x, self.d)
+        return as_rows(x, self.d, getattr(self, "columns", None))
+
+    def _white_rows(self, z: Any) -> Any:
+        # White columns may keep the names of the columns, as scikit-learn's do, or have their own.
+        names, labels = getattr(self, "columns", None), labels_of(z)
+        return as_rows(z, self.d, None if set(names or ()).isdisjoint(labels) else names, "z")
 
     def _whiten(self, rows: Any, factors: Spectrum) -> Any:
         with np.errstate(over="ignore", invalid="ignore"):

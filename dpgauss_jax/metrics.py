@@ -2,7 +2,7 @@
 
 The Fréchet distance is in the columns' units. No other changes under an invertible affine map of
 the rows. Arguments are `Gaussian`s (a `Result` is one) and may be batched or traced. A declined
-fit, whose estimates are NaN, is at distance NaN.
+fit, whose estimates are NaN, is at distance NaN. Named columns are matched by name.
 """
 
 import math
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from dpgauss_jax.data.labels import positions
 from dpgauss_jax.gaussian import Gaussian, matmul, namespace, spectrum, widen
 
 __all__ = [
@@ -75,7 +76,7 @@ def frechet_distance(p: Gaussian, q: Gaussian) -> Float[Array, "*batch"]:
     That square is `|mean_p - mean_q|^2 + tr(P + Q - 2 (PQ)^(1/2))`, for covariances P and Q, which
     may be singular.
     """
-    xp = namespace(p, q)
+    xp, p = namespace(p, q), _matched(p, q)
     shift, gap = _differences(p, q)
     first, second = _factor(widen(xp, p.covariance)), _factor(widen(xp, q.covariance))
     # The trace is the least distance between the factors, over rotations of one. Measuring that
@@ -93,10 +94,19 @@ def _factor(covariance: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"
     return vectors * xp.sqrt(xp.maximum(values, 0))[..., None, :]
 
 
-def _differences(p: Gaussian, q: Gaussian) -> tuple[Any, Any]:
+def _matched(p: Gaussian, q: Gaussian) -> Gaussian:
+    """`p` with its columns in the order of `q`."""
     if p.d != q.d:
         raise ValueError(f"Cannot compare Gaussians with {p.d} and {q.d} columns.")
-    xp = namespace(p, q)
+    labels, names = getattr(p, "columns", None), getattr(q, "columns", None)
+    if not labels or not names or labels == names:
+        return p
+    order = np.array(positions("The first release", labels, names))
+    return Gaussian(p.mean[..., order], p.covariance[..., order[:, None], order])
+
+
+def _differences(p: Gaussian, q: Gaussian) -> tuple[Any, Any]:
+    xp, p = namespace(p, q), _matched(p, q)
     return widen(xp, p.mean) - widen(xp, q.mean), widen(xp, p.covariance) - widen(xp, q.covariance)
 
 

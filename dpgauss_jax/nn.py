@@ -17,11 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from dpgauss_jax.data.arrays import as_rows
 from dpgauss_jax.data.bounds import BoundsLike
 from dpgauss_jax.estimators.fit import fit
 from dpgauss_jax.estimators.per_class import fit_per_class
 from dpgauss_jax.estimators.shared_classes import fit_shared
-from dpgauss_jax.gaussian import Gaussian, as_rows, like, matmul
+from dpgauss_jax.gaussian import Gaussian, like, matmul
 from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.report import Privacy
 from dpgauss_jax.result import Result
@@ -97,11 +98,11 @@ class Whitening(eqx.Module):
         self, x: Float[ArrayLike, "*rows d"], *, key: PRNGKeyArray | None = None
     ) -> Float[Array, "*rows d"]:
         """Whiten one row or many. `key` is ignored; `equinox.nn.Sequential` passes one."""
-        return self._fixed.tree[1].whiten(x)
+        return self._fixed.tree[1].whiten(self.result._rows(x))
 
     def inverse(self, z: Float[ArrayLike, "*rows d"]) -> Float[Array, "*rows d"]:
         """Map white rows back to the data's units."""
-        return self._fixed.tree[1].unwhiten(z)
+        return self._fixed.tree[1].unwhiten(self.result._white_rows(z))
 
 
 class ClassGaussians(eqx.Module):
@@ -126,6 +127,8 @@ class ClassGaussians(eqx.Module):
         sizes = np.asarray(sizes, np.float64)
         if not results or sizes.shape != (len(results),) or not np.isfinite(sizes).all():
             raise ValueError(f"Expected one finite size for each of {len(results)} results.")
+        if len({result.columns for result in results} - {None}) > 1:
+            raise ValueError("The results must have the same columns, in the same order.")
         ok = np.array([result.ok for result in results])
         if not ok.any():
             results[int(sizes.argmax())].require_ok()
@@ -217,7 +220,7 @@ class ClassGaussians(eqx.Module):
 
     def _by_class(self, x: Any, offsets: np.ndarray, *, density: bool) -> Array:
         _, _, gaussians, white_means = self._fixed.tree
-        rows = as_rows(x, gaussians.d)
+        rows = as_rows(x, gaussians.d, self.results[0].columns)
         flat = rows.reshape(-1, gaussians.d)
         if white_means is None:
             scores = jnp.asarray(

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from dpgauss_jax.data.frames import from_frame
-from dpgauss_jax.gaussian import Gaussian, as_rows
+from dpgauss_jax.data.arrays import as_rows
+from dpgauss_jax.gaussian import Gaussian
 from dpgauss_jax.result import Result
 
 try:
@@ -36,14 +36,18 @@ COLOUR_QUANTILE = 0.999
 def ellipses(
     result: Result,
     x: Any = None,
-    columns: Sequence[str | int] = (0, 1),
+    columns: Sequence[str | int] | None = None,
     *,
     levels: Sequence[float] = (0.5, 0.95),
     label: str = "private estimate",
     ax: Axes | None = None,
 ) -> Axes:
-    """Ellipses holding these shares of the released Gaussian, over the rows `x` if given."""
+    """Ellipses holding these shares of the released Gaussian, over the rows `x` if given.
+
+    `columns` are two names or indices, by default the first two.
+    """
     _require_one(result)
+    columns = result.names[:2] if columns is None else columns
     if result.d < 2 or len(columns) != 2:
         raise ValueError("Ellipses need exactly two columns.")
     if not levels or not all(0 < level < 1 for level in levels):
@@ -52,8 +56,7 @@ def ellipses(
     plane = Gaussian(result.mean[pair], result.covariance[pair[:, None], pair])
     ax = ax or _new_axes()
     if x is not None:
-        frame = from_frame(x, result.columns)
-        _scatter(ax, np.asarray(as_rows(frame[0] if frame else x, result.d))[:, pair], plane)
+        _scatter(ax, np.asarray(as_rows(x, result.d, result.columns))[:, pair], plane)
     angles = np.linspace(0, 2 * math.pi, 200)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     [centre] = ax.plot(*plane.mean, "+", markersize=9)
@@ -154,7 +157,8 @@ def overview(result: Result) -> Figure:
     else:
         first, second = np.triu_indices(result.d, 1)
         strongest = np.argmax(abs(np.asarray(result.correlation)[first, second]))
-        ellipses(result, columns=(first[strongest], second[strongest]), ax=middle)
+        pair = [result.names[indices[strongest]] for indices in (first, second)]
+        ellipses(result, columns=pair, ax=middle)
         middle.set_title("Most correlated pair")
     budget(result, ax=right)
     return figure

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dpgauss_jax.data.frames import from_frame
+from dpgauss_jax.data.labels import column_names, numbered
 from dpgauss_jax.diagnostics import Protection, Uncertainty
-from dpgauss_jax.gaussian import Gaussian, as_rows
+from dpgauss_jax.gaussian import Gaussian
 from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.report import Privacy
 from dpgauss_jax.release.atomic import atomic_write
@@ -84,7 +84,7 @@ class Result(Gaussian):
     @property
     def names(self) -> tuple[str, ...]:
         """`columns`, or `column_1`, `column_2` and so on if there are none."""
-        return self.columns or tuple(f"column_{index + 1}" for index in range(self.d))
+        return self.columns or numbered(self.d)
 
     @property
     def clear_components(self) -> Any:
@@ -105,7 +105,7 @@ class Result(Gaussian):
 
     def with_columns(self, names: Iterable[str] | None) -> Self:
         """The same release with these column names."""
-        return dataclasses.replace(self, columns=None if names is None else tuple(map(str, names)))
+        return dataclasses.replace(self, columns=column_names(names))
 
     def error_bars(self, level: float = 0.95, *, sampling: bool = True) -> ErrorBars:
         """Half-widths of intervals, each with about this chance of holding its true value.
@@ -121,7 +121,7 @@ class Result(Gaussian):
     ) -> Components:
         """The `k` leading components of the covariance, or of the correlation if `standardise`."""
         causes = sources(self, self.uncertainty, True)
-        return principal_components(self, causes, k, standardise, level)
+        return principal_components(self, causes, k, standardise, level, self.columns)
 
     def regress(
         self,
@@ -136,22 +136,24 @@ class Result(Gaussian):
         """
         last = self.column_index(target)
         if predictors is None:
-            predictors = [index for index in range(self.d) if index != last]
-        chosen = [predictors] if isinstance(predictors, str) else predictors
+            predictors = [name for name in self.names if name != self.names[last]]
+        chosen = [predictors] if isinstance(predictors, str | int) else predictors
         columns = [*map(self.column_index, chosen), last]
         if len(set(columns)) < max(len(columns), 2):
             raise ValueError(
                 "A regression needs predictors that differ from each other and the target."
             )
         causes, noise = (sources(self, self.uncertainty, sampling) for sampling in (True, False))
-        return regress(self, causes, noise, self.names, columns, level)
+        return regress(self, causes, noise, self.columns, columns, level)
 
     def column_index(self, column: str | int) -> int:
-        """The position of a column given by name or by index."""
-        if isinstance(column, str) and column in self.names:
-            return self.names.index(column)
-        if not isinstance(column, str) and -self.d <= operator.index(column) < self.d:
-            return operator.index(column) % self.d
+        """The position of a column given by label, or by an index that no label resembles."""
+        if str(column) in self.names:
+            return self.names.index(str(column))
+        if not isinstance(column, str) and -self.d <= (index := operator.index(column)) < self.d:
+            counted = set(map(str, range(self.d)))
+            if index < 0 or counted.isdisjoint(self.names):
+                return index % self.d
         raise ValueError(f"There is no column {column!r} among {_abridged(self.names)}.")
 
     def to_json(self) -> str:
@@ -200,13 +202,6 @@ class Result(Gaussian):
             )
             lines.append(label + text)
         return "\n".join(lines)
-
-    def _rows(self, x: Any) -> Any:
-        if getattr(x, "ndim", None) == 1 and hasattr(x, "to_frame") and self.d > 1:
-            # A pandas series is one row, labelled by its index.
-            return self._rows(x.to_frame().T.infer_objects())[0]
-        frame = from_frame(x, self.columns)
-        return as_rows(x if frame is None else frame[0], self.d)
 
     def _require_concrete(self, what: str) -> None:
         if is_traced(self):

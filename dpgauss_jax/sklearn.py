@@ -7,15 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from dpgauss_jax.data.arrays import coerced_array
+from dpgauss_jax.data.arrays import as_table
 from dpgauss_jax.data.bounds import BoundsLike
+from dpgauss_jax.data.frames import frame_columns
+from dpgauss_jax.data.labels import positions
 from dpgauss_jax.estimators.fit import Method, fit
 
 try:
     from sklearn.base import OneToOneFeatureMixin, TransformerMixin
     from sklearn.covariance import EmpiricalCovariance
     from sklearn.utils.validation import (
-        check_array,
         check_is_fitted,
         check_random_state,
         validate_data,
@@ -85,7 +86,13 @@ class PrivateCovariance(EmpiricalCovariance):
 
     def fit(self, X: Float[ArrayLike, "n d"], y: Any = None) -> Self:
         """Spend the budget on `X`. Rows with a NaN or an infinity count for nothing."""
-        rows = self._validate(X, reset=True)
+        rows, names = _table(X, None)
+        # scikit-learn's own conversion and its errors would show cells, so it gets only the shape.
+        blank = np.broadcast_to(0.0, rows.shape)
+        validate_data(self, blank, ensure_all_finite=False, ensure_min_samples=2)
+        # scikit-learn takes only text for feature names. The result keeps integer labels too.
+        if names and not all(map(str.isdecimal, names)):
+            self.feature_names_in_ = np.array(names, object)
         key = None
         if self._is_seeded():
             key = jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
@@ -99,7 +106,7 @@ class PrivateCovariance(EmpiricalCovariance):
             radius=self.radius,
             known_mean=np.zeros(rows.shape[1]) if self.assume_centered else None,
             key=key,
-            columns=getattr(self, "feature_names_in_", None),
+            columns=names,
             bounds=self.bounds,
         ).require_ok()
         self.result_ = result
@@ -114,34 +121,29 @@ class PrivateCovariance(EmpiricalCovariance):
 
     def score_samples(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, " n"]:
         """The log density of each row. It is as sensitive as the row."""
-        rows = self._validate(X, reset=False)
+        rows = self._rows(X)
         return np.asarray(self.result_.log_prob(rows))
 
     def score(self, X: Float[ArrayLike, "n d"], y: Any = None) -> float:
         """The mean log density of the complete rows of `X`. It is not private for those rows."""
-        rows = self._validate(X, reset=False)
+        rows = self._rows(X)
         scores = self.result_.log_prob(rows[np.isfinite(rows).all(axis=1)])
         return float(scores.mean()) if len(scores) else np.nan
 
     def mahalanobis(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, " n"]:
         """Squared Mahalanobis distances, as in scikit-learn."""
-        rows = self._validate(X, reset=False)
+        rows = self._rows(X)
         return np.square(self.result_.mahalanobis(rows))
 
-    def _validate(self, X: Any, *, reset: bool) -> Float[np.ndarray, "n d"]:
-        if not reset:
-            check_is_fitted(self)
-        # scikit-learn's own conversion and its errors would show cells, so it gets only the shape.
-        rows = coerced_array("X", X)
-        if rows.ndim != 2:
+    def _rows(self, X: Any) -> Float[np.ndarray, "n d"]:
+        check_is_fitted(self)
+        rows, _ = _table(X, self.result_.columns)
+        if rows.shape[1] != self.n_features_in_:
             raise ValueError(
-                f"X must have shape (rows, columns), got {rows.shape}. Reshape your data: "
-                "X.reshape(-1, 1) is one column, and X.reshape(1, -1) one row."
+                f"X has {rows.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input."
             )
-        blank = np.broadcast_to(0.0, rows.shape)
-        check_array(blank, ensure_all_finite=False, ensure_min_samples=2 if reset else 1)
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        return rows
+        return rows.astype(np.float64, copy=False)
 
     def _is_seeded(self) -> bool:
         # scikit-learn requires that `set_params` take any value without raising.
@@ -169,9 +171,24 @@ class PrivateWhitener(OneToOneFeatureMixin, TransformerMixin, PrivateCovariance)
     """
 
     def transform(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, "n d"]:
-        rows = self._validate(X, reset=False)
+        rows = self._rows(X)
         return np.asarray(self.result_.whiten(rows))
 
     def inverse_transform(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, "n d"]:
         check_is_fitted(self)
-        return np.asarray(self.result_.unwhiten(np.asarray(X)))
+        return np.asarray(self.result_.unwhiten(X))
+
+
+def _table(X: Any, names: tuple[str, ...] | None) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """As `fit` reads it, but scikit-learn leaves no column out, and text may spell numbers."""
+    if getattr(X, "ndim", 2) == 1:  # To scikit-learn a series is no table.
+        X = np.asarray(X)
+    if found := frame_columns(X):
+        names = names or tuple(column.name for column in found if not column.is_index)
+        order = positions("X", (column.name for column in found), names)
+        if any(found[index].kind != "numbers" for index in order):
+            X = np.asarray(X.collect() if hasattr(type(X), "collect") else X, object)[:, order]
+    elif isinstance(X, np.ndarray) and X.dtype.kind in "SU":
+        X = X.astype(object)
+    rows, names = as_table(X, names, "X")
+    return np.asarray(rows), names

@@ -15,6 +15,7 @@ from collections.abc import Sequence
 
 from dpgauss_jax.cli.arguments import join_bounds
 from dpgauss_jax.cli.terminal import BAD_INPUT, prepare_streams, tell
+from dpgauss_jax.data.errors import SourceError
 
 __all__ = ["main"]
 
@@ -63,7 +64,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     except MemoryError:
         cause = "There is not enough memory for this table."
-    except (ValueError, ImportError) as error:
+    except (ValueError, ImportError, SourceError) as error:
         cause = str(error)
     tell(f"dpgauss {args.command}: error: {cause}")
     return BAD_INPUT

@@ -8,22 +8,29 @@ import argparse
 import dataclasses
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dpgauss_jax.cli import arguments
 from dpgauss_jax.cli.cache import add_cache_argument, configure_cache
 from dpgauss_jax.cli.terminal import DECLINED, tell
 
 if TYPE_CHECKING:
-    from dpgauss_jax.data.tables import Table
+    from dpgauss_jax.data.tables import ReadOptions
+    from dpgauss_jax.data.tables.table import Scan
 
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 DECIMAL_NAMES = {"point": ".", "comma": ",", ".": ".", ",": ","}
+# A table of more cells than this, which are 256 MiB, is read again for each pass instead of held.
+MAX_HELD_CELLS = 2**25
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", help="CSV, TSV, Parquet, .npy or .xlsx, compressed or not; - for standard input")
+    add(
+        "file",
+        help="CSV, TSV, Parquet, .npy or .xlsx, compressed or not; a folder of Parquet parts; "
+        "or - for standard input",
+    )
     add("-o", "--output", metavar="FILE", help="save the release as JSON; - for standard output")
     add("--seed", type=arguments.seed, help="for experiments only: a known seed voids privacy")
     arguments.add_all_columns_argument(add)
@@ -80,16 +87,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="trust the file's quotes, so that any quoted cell may hold line breaks",
     )
+    add(
+        "--row-names",
+        action="store_true",
+        help="each row begins with a name that the header lacks, as in R",
+    )
     add("--sheet", help="the name of the sheet in an .xlsx file")
 
 
 def run(args: argparse.Namespace) -> int:
     arguments.check_output(args.output, args.file)
     arguments.check_bounds(args.bounds)
-    table = _read(args)
+
+    from dpgauss_jax.data.tables.read import scan_table
+
+    options = _options(args)
+    piped = args.file == arguments.STANDARD_STREAM
+    table = scan_table(sys.stdin.buffer if piped else args.file, options, progress=True)
     bounds = _ranges(args.bounds, table.columns)
-    for note in table.notes:
-        tell(f"note (not private): {note}")
+    rows = _rows(table, options, can_stream=args.method == "adaptive")
 
     import jax
 
@@ -100,7 +116,7 @@ def run(args: argparse.Namespace) -> int:
     if args.seed is not None:
         tell("warning: a known seed voids privacy. Use --seed for experiments only.")
     result = fit(
-        table.values,
+        rows,
         epsilon=args.epsilon,
         delta=args.delta,
         outlier_rate=args.outlier_rate,
@@ -134,7 +150,8 @@ def _ranges(
     bounds: Sequence[arguments.Bound], columns: Sequence[str]
 ) -> dict[str, tuple[float, float]]:
     """`--bounds` by column. Names match as for `--columns`, but a position would be ambiguous."""
-    from dpgauss_jax.data.tables.columns import listed, tidy
+    from dpgauss_jax.data.labels import listed
+    from dpgauss_jax.data.tables.columns import tidy
 
     ranges = {}
     for name, ends in bounds:
@@ -150,10 +167,32 @@ def _ranges(
     return {column: ends for name, ends in bounds if name is None for column in columns} | ranges
 
 
-def _read(args: argparse.Namespace) -> "Table":
-    from dpgauss_jax.data.tables import ReadOptions, read_table
+def _rows(table: "Scan", options: "ReadOptions", can_stream: bool) -> Any:
+    """Read the file through, so that its faults and notes come before any budget is spent."""
+    import numpy as np
 
-    options = ReadOptions(
+    from dpgauss_jax.data.tables.notes import Review
+    from dpgauss_jax.data.tables.table import Remarks
+
+    review, held, d = Review(table, options), [], len(table.columns)
+    for block in review.blocks():
+        held.append(block)
+        if can_stream and review.n * d > MAX_HELD_CELLS:
+            held.clear()
+    for note in review.notes():
+        tell(f"note (not private): {note}")
+    if held:
+        return np.concatenate(held)
+
+    from dpgauss_jax.data.streams import StreamRows
+
+    return StreamRows(lambda: iter(table.blocks(Remarks(), "")), (review.n, d), progress=True)
+
+
+def _options(args: argparse.Namespace) -> "ReadOptions":
+    from dpgauss_jax.data.tables import ReadOptions
+
+    return ReadOptions(
         columns=tuple(args.columns) if args.columns else None,
         delimiter=DELIMITER_NAMES.get(args.delimiter, args.delimiter),
         decimal=DECIMAL_NAMES.get(args.decimal),
@@ -163,6 +202,5 @@ def _read(args: argparse.Namespace) -> "Table":
         missing=tuple(args.missing),
         sheet=args.sheet,
         multiline=args.multiline,
+        row_names=args.row_names,
     )
-    piped = args.file == arguments.STANDARD_STREAM
-    return read_table(sys.stdin.buffer if piped else args.file, options)

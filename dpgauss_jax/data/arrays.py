@@ -1,131 +1,119 @@
-"""Accept what people pass as an array. The checks look at shapes and types, never at a cell."""
+"""The one check on what people pass as rows. It looks at shapes and types, never at a number."""
 
-import contextlib
-import math
-import numbers
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dpgauss_jax.data.frames import frame_columns, stack
-
-_NUMBERS = (numbers.Real, np.bool_)
-
-
-def is_missing(cell: Any) -> bool:
-    """Whether a cell is one of the objects that Python, NumPy and pandas put for no value."""
-    pandas_missing = getattr(sys.modules.get("pandas"), "NA", None)
-    return cell is None or cell is np.ma.masked or cell is pandas_missing
+from dpgauss_jax.data.frames import as_float, frame_columns, from_frame, stack
+from dpgauss_jax.data.labels import column_names, in_order, positions
 
 
-def _cell(value: Any) -> float:
-    try:
-        return math.nan if is_missing(value) else float(value)
-    except OverflowError:
-        return math.inf if value > 0 else -math.inf
+class NotNumbersError(TypeError, ValueError):
+    """Cells of the wrong type. scikit-learn expects either base, by the type."""
 
 
-def _floats(array: np.ndarray) -> np.ndarray:
-    cells = np.ma.filled(array.astype(object), math.nan)
-    return np.array([_cell(cell) for cell in cells.flat]).reshape(array.shape)
+def as_table(
+    x: Any, columns: Sequence[str] | None = None, name: str = "x"
+) -> tuple[Any, tuple[str, ...] | None]:
+    """Any table in memory as an array of two axes, and its names. `columns` is as for `fit`."""
+    names = column_names(columns)
+    x, names = from_frame(x, names) or (x, names)
+    array = real_array(name, x)
+    if array.ndim != 2:
+        remedy = f"{name}[:, None] is one column" if array.ndim < 2 else "use jax.vmap for batches"
+        raise ValueError(
+            f"{name} must have shape (rows, columns), got {array.shape}. "
+            f"Reshape your data: {remedy}"
+        )
+    return array, names
 
 
-def _rectangular(name: str, value: Any) -> np.ndarray:
-    try:
-        if not isinstance(value, list | tuple):
-            with np.errstate(all="ignore"):
-                return np.asanyarray(value)
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*converting a masked element")
-            return np.asanyarray(value)
-    except ValueError:
-        raise ValueError(f"{name} must be rectangular: its rows differ in length") from None
+def as_rows(x: Any, d: int, names: Sequence[str] | None = None, name: str = "x") -> Any:
+    """One row or many of a known table, with its `d` columns last. Labels are matched to `names`.
 
-
-def _widened(array: np.ndarray) -> np.ndarray:
-    """A list's numbers in float64. NumPy picks its type from the cells, which must not show."""
-    if array.dtype == object and all(isinstance(c, _NUMBERS) or is_missing(c) for c in array.flat):
-        return _floats(array)
-    with np.errstate(all="ignore"):
-        return array.astype(np.float64) if array.dtype.kind in "biuf" else array
+    A mapping or a pandas series is labelled by its keys, unless the series is the one column.
+    """
+    is_series = isinstance(x, getattr(sys.modules.get("pandas"), "Series", ()))
+    if isinstance(x, Mapping) or (is_series and (d > 1 or (names and names[0] in x.index))):
+        entries = in_order(name, x, names)
+        in_jax = any(isinstance(entry, jax.Array) for entry in entries)
+        x = jnp.stack(entries, -1) if in_jax else np.moveaxis(real_array(name, entries), 0, -1)
+    elif d == 1 or hasattr(type(x), "columns") or getattr(getattr(x, "dtype", 0), "names", 0):
+        x, found = from_frame(x, names) or (x, None)
+        x = x[:, positions(name, found, None)] if found and names is None else x
+    rows = real_array(name, x)
+    if rows.ndim == 0 or rows.shape[-1] != d:
+        raise ValueError(f"Expected rows with {d} columns in {name}, got shape {rows.shape}.")
+    return rows if jnp.issubdtype(rows.dtype, jnp.floating) else rows.astype(float)
 
 
 def real_array(name: str, value: Any) -> Any:
-    """`value` as a NumPy or JAX array of a real type that JAX can read. Masked cells are NaN."""
-    if isinstance(value, jax.Array):
-        array: Any = value
-    elif isinstance(value, str | bytes) or hasattr(value, "__fspath__"):
+    """`value` as a NumPy or JAX array of a real type that JAX can read. Missing cells are NaN."""
+    if isinstance(value, str | bytes) or hasattr(value, "__fspath__"):
         raise TypeError(f"{name} must be an array, not text or a path: read the file first")
-    elif hasattr(value, "toarray"):
+    if hasattr(value, "toarray"):
         raise TypeError(f"{name} must be a dense array: call .toarray() on a sparse matrix")
-    elif isinstance(value, Iterator):
+    if isinstance(value, Iterator):
         raise TypeError(f"{name} must be an array: for batches use data.streams.from_batches")
-    else:
-        array = np.asarray(_rectangular(name, value))
-        if isinstance(value, list | tuple):
-            array = _widened(array)
-    try:
-        real = jnp.isdtype(np.dtype(array.dtype).type, ("bool", "integral", "real floating"))
-    except (TypeError, ValueError):
-        real = False
-    if not (real or array.dtype == np.longdouble):
-        remedy = {"c": "split complex values into two columns"}.get(
-            getattr(array.dtype, "kind", ""),
-            "convert text and dates, and use NaN for missing cells",
-        )
-        raise TypeError(f"{name} must hold real numbers, got type {array.dtype}: {remedy}")
-    if isinstance(array, np.ndarray):
-        masked = isinstance(value, np.ma.MaskedArray)
-        if masked or array.dtype == np.longdouble or not array.dtype.isnative:
-            with np.errstate(all="ignore"):  # an overflow warning would depend on a cell
-                array = array.astype(np.float64)
-        if masked:
-            array[np.ma.getmaskarray(value)] = np.nan
+    if isinstance(value, jax.Array):
+        return _real(name, value)
+    with np.errstate(all="ignore"):  # an overflow warning would depend on a cell
+        array = _rectangular(name, value) if (cells := numeric_frame(value)) is None else cells
+        mask = np.ma.getmaskarray(array) if isinstance(array, np.ma.MaskedArray) else None
+        array = _real(name, _floats(name, array) if array.dtype == object else np.asarray(array))
+        # NumPy picks a list's type from its cells, which must not show.
+        unread = array.dtype == np.longdouble or not array.dtype.isnative
+        if unread or mask is not None or isinstance(value, list | tuple):
+            array = array.astype(np.float64)
+    if mask is not None:
+        array[mask] = np.nan
     return array
 
 
 def numeric_frame(value: Any) -> np.ndarray | None:
     """A frame or series of numbers in float64, or None. To NumPy, one null changes its type."""
     columns = frame_columns(value)
-    if not columns or not all(column.numeric for column in columns):
+    if not columns or any(column.kind != "numbers" for column in columns):
         return None
-    return stack(columns) if hasattr(type(value), "columns") else stack(columns)[:, 0]
+    is_series = not hasattr(type(value), "columns") and not isinstance(value, np.ndarray)
+    return stack(columns)[:, 0] if is_series else stack(columns)
 
 
-def coerced_array(name: str, value: Any) -> np.ndarray:
-    """`value` in float64, as scikit-learn reads it: objects and text may stand for numbers."""
-    if (cells := numeric_frame(value)) is not None:
-        return cells
-    if not (hasattr(value, "toarray") or isinstance(value, str | bytes | Iterator)):
-        value = _rectangular(name, value)
-        if value.dtype.kind == "c":
-            raise ValueError(f"Complex data not supported: split {name} into real columns")
-        if value.dtype.kind in "OSU":
-            value = _parsed(name, value)
-    with np.errstate(all="ignore"):
-        return np.asarray(real_array(name, value), np.float64)
+def _rectangular(name: str, value: Any) -> np.ndarray:
+    try:
+        if not isinstance(value, list | tuple):
+            return np.asanyarray(value)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*converting a masked element")
+            masked = any(isinstance(row, np.ma.MaskedArray) and row.ndim for row in value)
+            return np.ma.asarray(value) if masked else np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{name} must be rectangular: its rows differ in length") from None
 
 
-def _parsed(name: str, array: np.ndarray) -> np.ndarray:
-    with contextlib.suppress(ValueError):  # its message quotes the cell
-        return _floats(array)
-    raise ValueError(f"{name} holds text that is not a number: use NaN for missing cells")
+def _floats(name: str, array: np.ndarray) -> np.ndarray:
+    cells = [as_float(cell) for cell in np.ma.filled(array, np.nan).flat]
+    if None in cells:
+        raise NotNumbersError(
+            f"{name} must hold real numbers. Each cell of that argument must be a number, or a "
+            "string that spells a number: use NaN for missing cells"
+        )
+    return np.array(cells, np.float64).reshape(array.shape)
 
 
-def check_matrix(name: str, array: Any) -> None:
-    """Raise unless the array has two axes."""
-    if array.ndim != 2:
-        remedy = "use x[:, None] for one column" if array.ndim < 2 else "use jax.vmap for batches"
-        raise ValueError(f"{name} must have shape (rows, columns), got {array.shape}: {remedy}")
-
-
-def column_names(columns: Sequence[str] | None) -> tuple[str, ...] | None:
-    """A `columns` argument as a tuple."""
-    if isinstance(columns, str):
-        raise TypeError(f"columns must be a list of names, such as [{columns!r}]")
-    return None if columns is None else tuple(map(str, columns))
+def _real(name: str, array: Any) -> Any:
+    try:
+        real = jnp.isdtype(np.dtype(array.dtype).type, ("bool", "integral", "real floating"))
+    except (TypeError, ValueError):
+        real = False
+    if real or array.dtype == np.longdouble:
+        return array
+    remedy = "Convert text and dates, and use NaN for missing cells"
+    if getattr(array.dtype, "kind", "") == "c":
+        remedy = "Complex data not supported: split complex values into two columns"
+    raise NotNumbersError(f"{name} must hold real numbers, got type {array.dtype}. {remedy}")

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
 
 from dpgauss_jax.backend import Array, xp
 from dpgauss_jax.data.arrays import real_array
+from dpgauss_jax.data.labels import in_order, listed, numbered
 from dpgauss_jax.data.rows import BlockFunction, Rows
 from dpgauss_jax.precision import is_traced
 
@@ -41,7 +42,7 @@ class Bounds(NamedTuple):
 
 def checked_bounds(bounds: BoundsLike, d: int, names: Sequence[str] | None = None) -> Bounds:
     """`fit`'s argument for a table with these columns, or an error that says what is wrong."""
-    labels = list(names or (f"column_{index + 1}" for index in range(d)))
+    labels = list(names or numbered(d))
     if not isinstance(bounds, Mapping):
         return _checked_range(bounds, labels)
     found = Bounds.none(d)
@@ -60,8 +61,8 @@ def _position(name: Any, labels: list[str], named: bool) -> int:
     if not named and whole and 0 <= name < len(labels):
         return int(name)
     others = "" if named else ", or a position from 0"
-    shown = ", ".join(map(repr, labels[:20])) + ", ..." * (len(labels) > 20)
-    raise ValueError(f"bounds names {name!r}, which is not a column: use one of {shown}{others}")
+    known = listed(labels)
+    raise ValueError(f"bounds names {name!r}, which is not a column: use one of {known}{others}")
 
 
 def _checked_range(pair: Any, labels: list[str]) -> Bounds:
@@ -84,11 +85,7 @@ def _checked_range(pair: Any, labels: list[str]) -> Bounds:
 
 
 def _ends(end: Any, labels: list[str]) -> Float[np.ndarray, " d"]:
-    if hasattr(end, "keys") and sorted(map(str, end.keys())) == sorted(labels):
-        by_name = {str(name): value for name, value in end.items()}  # such as a pandas series
-        end = [by_name[label] for label in labels]
-    elif hasattr(end, "keys") and any(isinstance(name, str) for name in end.keys()):  # noqa: SIM118
-        raise ValueError(f"bounds is labelled {list(end.keys())}, but the columns are {labels}")
+    end = in_order("bounds", end, labels)
     if isinstance(end, str | bytes):
         raise TypeError(f"bounds must be numbers, got the text {end!r}")
     # In a list, None becomes NaN and an integer too large for 64 bits a float.

@@ -2,16 +2,14 @@
 
 import itertools
 import math
-import os
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Shaped
 
+from dpgauss_jax.data.threads import on_threads
 from dpgauss_jax.devices import on_accelerator
 from dpgauss_jax.precision import float64_scope
 
@@ -20,8 +18,6 @@ U = TypeVar("U")
 
 # JAX on a CPU reads an array in place only if it starts at a multiple of this many bytes.
 ALIGNMENT = 64
-# Each worker holds a chunk, and memory bandwidth runs out before cores do.
-_MOST_WORKERS = 16
 # One copies a chunk to the device while the other's is summed. More would only fill its memory.
 _ACCELERATOR_WORKERS = 2
 
@@ -66,14 +62,8 @@ def chunk_of(x: Shaped[np.ndarray, "n d"], start: int, capacity: int) -> Chunk:
     return chunk
 
 
-def _cores() -> int:
-    allowed = getattr(os, "sched_getaffinity", None)
-    return len(allowed(0)) if allowed else os.cpu_count() or 1
-
-
 def in_parallel(work: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     """`map` on threads, with x64 on. Items are drawn in the caller's thread, a few ahead."""
-    workers = _ACCELERATOR_WORKERS if on_accelerator() else min(_cores(), _MOST_WORKERS)
     device = jax.default_device.value
 
     def run(item: T) -> U:
@@ -84,11 +74,4 @@ def in_parallel(work: Callable[[T], U], items: Iterable[T]) -> Iterator[U]:
     # The first item goes alone, or every thread would compile the same program.
     items = iter(items)
     yield from map(run, itertools.islice(items, 1))
-    pending: deque[Future[U]] = deque()
-    with ThreadPoolExecutor(workers) as pool:
-        for item in items:
-            pending.append(pool.submit(run, item))
-            if len(pending) > 2 * workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+    yield from on_threads(run, items, _ACCELERATOR_WORKERS if on_accelerator() else 0)

@@ -1,9 +1,6 @@
 """Streams from memory-mapped arrays and Parquet files."""
 
-import errno
-import importlib
 import mmap
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -12,8 +9,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from dpgauss_jax.data.arrays import check_matrix, column_names, real_array
-from dpgauss_jax.data.frames import from_frame
+from dpgauss_jax.data.arrays import as_table
+from dpgauss_jax.data.labels import column_names
+from dpgauss_jax.data.parquet import Part, PathLike, cells_of, find_parts, load_arrow
 from dpgauss_jax.data.progress import Display
 from dpgauss_jax.data.rows import Rows, chunk_rows
 from dpgauss_jax.data.streams import SourceError, StreamRows, discreetly
@@ -22,10 +20,6 @@ __all__ = ["from_memmap", "from_parquet"]
 
 # Touching one page can map its neighbours, as far as a huge page reaches.
 _NEIGHBOURHOOD_BYTES = 2**22
-# Each Parquet column is read through a buffer, or a whole row group would be loaded at once.
-_COLUMN_BUFFER_BYTES = 2**18
-
-PathLike = str | os.PathLike[str]
 
 
 class MappedRows(StreamRows):
@@ -73,8 +67,7 @@ def from_memmap(x: np.ndarray, *, progress: Display = None) -> Rows:
     if not is_mapped(x):
         raise TypeError("x must be memory-mapped: open it with np.load(path, mmap_mode='r')")
     whole, x = _whole_map(x), np.asarray(x)
-    check_matrix("x", x)
-    real_array("x", x[:0])
+    as_table(x[:0] if x.ndim == 2 else x)
     _check_length(whole)
 
     def read() -> Iterator[np.ndarray]:
@@ -87,47 +80,12 @@ def from_memmap(x: np.ndarray, *, progress: Display = None) -> Rows:
     return MappedRows(read, (len(x), x.shape[1]), None, progress, x=x)
 
 
-def _parquet_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    files = []
-    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        if not path.exists():
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-        found = sorted(filter(Path.is_file, path.rglob("*.parquet"))) if path.is_dir() else [path]
-        if not found:
-            raise ValueError(f"{path} holds no .parquet file")
-        files += found
-    if not files:
-        raise ValueError("paths names no file")
-    if len({file.resolve() for file in files}) < len(files):
-        raise ValueError("paths names a file twice, which would weaken its rows' privacy")
-    return files
+def _part(path: Path) -> Iterator[Part]:
+    yield Part(path)
 
 
-def _open_parquet(path: Path) -> Any:
-    return importlib.import_module("pyarrow.parquet").ParquetFile(
-        path, buffer_size=_COLUMN_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
-    )
-
-
-def _footer(path: Path) -> Iterator[tuple[int, Any]]:
-    """The number of rows, and an empty table with the file's columns."""
-    with _open_parquet(path) as file:
-        empty = file.schema_arrow.empty_table()
-        # pandas stores a frame's index as a column of this name.
-        index = [name for name in empty.column_names if name.startswith("__index_level_")]
-        yield file.metadata.num_rows, empty.drop_columns(index)
-
-
-def _batches(path: Path, names: tuple[str, ...]) -> Iterator[np.ndarray]:
-    with _open_parquet(path) as file:
-        for batch in file.iter_batches(chunk_rows(len(names)), columns=list(names)):
-            yield _cells(batch, names)[0]
-
-
-def _cells(table: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tuple[str, ...]]:
-    found = from_frame(table, names)
-    assert found is not None
-    return found
+def _blocks(path: Path, names: Sequence[str]) -> Iterator[np.ndarray]:
+    return Part(path).blocks(names)
 
 
 def _damaged(path: Path) -> str:
@@ -143,25 +101,22 @@ def from_parquet(
     """Rows for `fit` from Parquet files, read one after another. Nulls become NaN.
 
     Args:
-        paths: A file, a folder whose .parquet files are taken in order of path, or several such.
+        paths: A file, a folder whose parts are taken in order of path, or several such.
         columns: The columns to use. By default, those of numbers or booleans in the first file.
         progress: As in `from_batches`.
     """
-    try:
-        importlib.import_module("pyarrow.parquet")
-    except ImportError:
-        raise ImportError("Parquet needs pyarrow: pip install 'dpgauss-jax[files]'") from None
-    files, wanted, n = _parquet_files(paths), column_names(columns), 0
+    load_arrow()
+    files, wanted, n = find_parts(paths), column_names(columns), 0
     names: tuple[str, ...] = wanted or ()
     for path in files:
-        [(count, empty)] = discreetly(partial(_footer, path), _damaged(path))
+        [part] = discreetly(partial(_part, path), _damaged(path))
         try:
-            n, names = n + count, _cells(empty, names or wanted)[1]
+            n, names = n + part.n, cells_of(part.empty, names or wanted)[1]
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
     def read() -> Iterator[np.ndarray]:
         for path in files:
-            yield from discreetly(partial(_batches, path, names), _damaged(path))
+            yield from discreetly(partial(_blocks, path, names), _damaged(path))
 
     return StreamRows(read, (n, len(names)), names, progress)

@@ -1,27 +1,40 @@
-"""pandas, Polars and Arrow tables as arrays.
+"""pandas, Polars and Arrow tables, and NumPy's structured arrays, as plain arrays.
 
 Which columns are used, and every error and warning, follows from the schema and never from a cell.
 None of the three libraries is imported here: whoever holds a frame has imported its library.
 """
 
+import math
+import re
 import sys
 import warnings
-from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from dpgauss_jax.data.labels import positions
+
 __all__ = ["from_frame"]
+
+# What pandas calls an index with no name, in Parquet and after a round trip through CSV.
+STORED_INDEX = re.compile(r"__index_level_\d+__|Unnamed: 0(\.\d+)*")
 
 
 class Column(NamedTuple):
+    """Objects, which may be decimals, and a stored index are used only if asked for by name."""
+
     name: str
     type: str
-    numeric: bool
+    kind: Literal["numbers", "objects", "other"]
     read: Callable[[], np.ndarray]
+    is_index: bool = False
+
+    @property
+    def numeric(self) -> bool:
+        return self.kind == "numbers" and not self.is_index
 
 
 def from_frame(
@@ -35,11 +48,11 @@ def from_frame(
     found = frame_columns(x)
     if found is None:
         return None
-    used = _numeric(found) if columns is None else _named(found, columns)
-    repeated = [name for name, count in Counter(c.name for c in used).items() if count > 1]
-    if repeated:
-        raise ValueError(f"More than one column is named {repeated[0]!r}: rename one.")
-    return stack(used), tuple(column.name for column in used)
+    names = _numeric(found) if columns is None else tuple(columns)
+    used = [found[index] for index in positions("The table", (c.name for c in found), names)]
+    if others := [column for column in used if column.kind == "other"]:
+        raise ValueError(f"Column {_describe(others[:1])} does not hold numbers: convert it.")
+    return stack(used), names
 
 
 def stack(columns: Sequence[Column]) -> Float[np.ndarray, "n d"]:
@@ -51,28 +64,62 @@ def stack(columns: Sequence[Column]) -> Float[np.ndarray, "n d"]:
 def frame_columns(x: Any) -> list[Column] | None:
     """The schema of a frame or series, with a way to read each column."""
     pandas, polars, arrow = map(sys.modules.get, ("pandas", "polars", "pyarrow"))
+    stored = []
     if pandas and isinstance(x, pandas.DataFrame | pandas.Series):
         frame = x.to_frame() if isinstance(x, pandas.Series) else x
-        return [_from_pandas(pandas, name, series) for name, series in frame.items()]
-    if polars and isinstance(x, polars.DataFrame | polars.LazyFrame | polars.Series):
+        found = [_from_pandas(pandas, str(name), series) for name, series in frame.items()]
+    elif polars and isinstance(x, polars.DataFrame | polars.LazyFrame | polars.Series):
         frame = x.to_frame() if isinstance(x, polars.Series) else x.lazy().collect()
-        return [_from_polars(polars, series) for series in frame.get_columns()]
-    if arrow and isinstance(x, arrow.Table | arrow.RecordBatch):
-        pairs = zip(x.column_names, x.columns, strict=True)
-        return [_from_arrow(arrow, name, array) for name, array in pairs]
-    if arrow and isinstance(x, arrow.Array | arrow.ChunkedArray):
-        return [_from_arrow(arrow, "0", x)]
-    return None
+        found = [_from_polars(polars, series) for series in frame.get_columns()]
+    elif arrow and isinstance(x, arrow.Table | arrow.RecordBatch):
+        found = list(map(partial(_from_arrow, arrow), x.column_names, x.columns))
+        stored = (x.schema.pandas_metadata or {}).get("index_columns", [])
+    elif arrow and isinstance(x, arrow.Array | arrow.ChunkedArray):
+        found = [_from_arrow(arrow, "0", x)]
+    elif isinstance(x, np.ndarray) and x.dtype.names and x.ndim == 1:
+        found = [_from_field(name, x[name]) for name in x.dtype.names]
+    else:
+        return None
+    return [
+        column._replace(is_index=column.name in stored or bool(STORED_INDEX.fullmatch(column.name)))
+        for column in found
+    ]
 
 
-def _from_pandas(pandas: Any, name: Any, series: Any) -> Column:
+def labels_of(x: Any) -> list[str]:
+    """The names of a frame's columns, or the keys of a series or mapping. An array has none."""
+    keys = x.keys() if hasattr(x, "keys") else (column.name for column in frame_columns(x) or ())
+    return list(map(str, keys))
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether a cell is one of the objects that Python, NumPy and pandas put for no value."""
+    pandas_missing = getattr(sys.modules.get("pandas"), "NA", None)
+    return cell is None or cell is np.ma.masked or cell is pandas_missing
+
+
+def as_float(cell: Any) -> float | None:
+    """The number that an object stands for, NaN if it is missing, or None if it is neither."""
+    if isinstance(cell, np.complexfloating | np.ndarray) and not is_missing(cell):
+        return None  # `float` would warn, and keep a part of it
+    try:
+        return math.nan if is_missing(cell) else float(cell)
+    except OverflowError:
+        return math.inf if cell > 0 else -math.inf
+    except (TypeError, ValueError):
+        return None
+
+
+def _from_pandas(pandas: Any, name: str, series: Any) -> Column:
     dtype = series.dtype
     if isinstance(dtype, pandas.ArrowDtype):
         arrow = sys.modules["pyarrow"]
-        return _from_arrow(arrow, str(name), arrow.array(series))
+        return _from_arrow(arrow, name, arrow.array(series))
+    if pandas.api.types.is_object_dtype(dtype):
+        return Column(name, "object", "objects", lambda: np.array([*map(as_float, series)], float))
     numeric = dtype.kind in "biuf" and not isinstance(dtype, pandas.CategoricalDtype)
     read = partial(series.to_numpy, dtype=np.float64, na_value=np.nan)
-    return Column(str(name), str(dtype), numeric, read)
+    return Column(name, str(dtype), "numbers" if numeric else "other", read)
 
 
 def _from_polars(polars: Any, series: Any) -> Column:
@@ -81,44 +128,46 @@ def _from_polars(polars: Any, series: Any) -> Column:
 
     numeric = series.dtype.is_numeric() or series.dtype == polars.Boolean
     # An Enum's full name lists its categories.
-    return Column(series.name, str(series.dtype.base_type()), numeric, read)
+    return Column(
+        series.name, str(series.dtype.base_type()), "numbers" if numeric else "other", read
+    )
 
 
 def _from_arrow(arrow: Any, name: str, array: Any) -> Column:
     def read() -> np.ndarray:
+        # Arrow's own cast of a decimal can miss the nearest float, and that of its digits cannot.
+        exact = array.cast(arrow.string()) if types.is_decimal(array.type) else array
         # A safe cast would raise on an integer above 2^53.
-        return array.cast(arrow.float64(), safe=False).to_numpy(zero_copy_only=False)
+        return exact.cast(arrow.float64(), safe=False).to_numpy(zero_copy_only=False)
 
     types = arrow.types
     tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
-    return Column(name, str(array.type), any(test(array.type) for test in tests), read)
+    kind: Any = "numbers" if any(test(array.type) for test in tests) else "other"
+    # A file's part in which a column is empty may give it no type.
+    return Column(name, str(array.type), "objects" if types.is_null(array.type) else kind, read)
+
+
+def _from_field(name: str, field: np.ndarray) -> Column:
+    kind: Any = "numbers" if field.dtype.kind in "biuf" and field.ndim == 1 else "other"
+    return Column(name, str(field.dtype), kind, lambda: np.ma.filled(field.astype(float), np.nan))
 
 
 def _describe(columns: Sequence[Column]) -> str:
     return ", ".join(f"{column.name!r} ({column.type})" for column in columns)
 
 
-def _numeric(found: list[Column]) -> list[Column]:
-    used = [column for column in found if column.numeric]
-    others = _describe([column for column in found if not column.numeric])
+def _numeric(found: list[Column]) -> tuple[str, ...]:
+    used = tuple(column.name for column in found if column.numeric)
+    others = [column for column in found if not column.numeric and not column.is_index]
+    objects = any(column.kind == "objects" for column in others)
+    remedy = " To use objects that are numbers, such as decimals, list them in columns=." * objects
     if not used:
-        raise ValueError(f"The table has no column of numbers; it has {others or 'no columns'}.")
+        held = _describe(found) or "no columns"
+        raise ValueError(f"The table has no column of numbers; it has {held}.{remedy}")
     if others:
         warnings.warn(
-            f"Left out columns whose type is not numeric: {others}. "
-            "Convert them to use them, or drop them to silence this.",
-            stacklevel=4,
+            f"Left out columns whose type is not numeric: {_describe(others)}. "
+            f"Convert them to use them, or drop them to silence this.{remedy}",
+            stacklevel=6,
         )
-    return used
-
-
-def _named(found: list[Column], names: Sequence[str]) -> list[Column]:
-    used = []
-    for name in names:
-        matches = [column for column in found if column.name == name]
-        if not matches:
-            raise ValueError(f"The table has no column {name!r}; it has {_describe(found)}.")
-        if not matches[0].numeric:
-            raise ValueError(f"Column {_describe(matches)} does not hold numbers: convert it.")
-        used += matches
     return used

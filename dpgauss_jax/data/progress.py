@@ -29,23 +29,27 @@ class Progress(NamedTuple):
 Display = Callable[[Progress], None] | bool | None
 
 
-def reporter(display: Display) -> Callable[[Progress], None]:
-    """What to call during one pass."""
+def reporter(display: Display, number: int) -> Callable[[int, int], None]:
+    """What to call during one pass, with the rows done and their total."""
     if callable(display):
-        return display
+        return lambda rows, total: display(Progress(number, rows, total))
+    return meter(f"pass {number}", "rows", display)
+
+
+def meter(step: str, unit: str, display: bool | None) -> Callable[[int, int], None]:
+    """What to call with how much of a step is done, and of how much."""
     terminal = sys.stderr is not None and sys.stderr.isatty()
     if not (terminal if display is None else display):
-        return lambda progress: None
+        return lambda done, total: None
     quiet_until = time.monotonic() + (_QUIET_SECONDS if display is None else 0.0)
-    steps, shown = _TERMINAL_STEPS if terminal else _LOG_STEPS, -1
+    parts, shown = _TERMINAL_STEPS if terminal else _LOG_STEPS, -1
 
-    def show(progress: Progress) -> None:
+    def show(done: int, total: int) -> None:
         nonlocal shown
-        number, rows, total = progress
-        step = steps * rows // total
-        if step > shown and time.monotonic() >= quiet_until:
-            shown, end = step, "\r" if terminal and rows < total else "\n"
-            line = f"pass {number}: {100 * rows // total:3d}% of {total:,} rows"
+        part = parts * done // total
+        if part > shown and time.monotonic() >= quiet_until:
+            shown, end = part, "\r" if terminal and done < total else "\n"
+            line = f"{step}: {100 * done // total:3d}% of {total:,} {unit}"
             print(line, end=end, file=sys.stderr, flush=True)
 
     return show

@@ -13,10 +13,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, Shaped
 
 from dpgauss_jax.data import processes
-from dpgauss_jax.data.arrays import check_matrix, real_array
-from dpgauss_jax.data.files import from_memmap, is_mapped
-from dpgauss_jax.data.frames import from_frame
 from dpgauss_jax.data.rows import ArrayRows, BlockFunction, HostRows, Rows, add_up, sum_blocks
+from dpgauss_jax.data.sources import open_rows
 from dpgauss_jax.precision import is_traced
 
 __all__ = ["across_processes"]
@@ -154,16 +152,11 @@ def on_mesh(x: Shaped[Array, "n d"]) -> Rows:
 def _local_rows(x: Any) -> tuple[Rows, tuple[str, ...] | None]:
     if spans_processes(x):
         raise TypeError("these rows span the processes already: pass them straight to fit")
-    if isinstance(x, Rows):
-        return x, getattr(x, "columns", None)
-    if is_mapped(x):
-        return from_memmap(x), None
-    x, names = from_frame(x) or (x, None)
-    array = real_array("local", x)
-    check_matrix("local", array)
-    if is_sharded(array):
-        return from_sharded(array), None
-    return HostRows(array) if isinstance(array, np.ndarray) else ArrayRows(array), names
+    rows, names = open_rows(x, name="local")
+    if isinstance(rows, ArrayRows) and is_sharded(rows.x):
+        return from_sharded(rows.x), names
+    on_host = isinstance(rows, ArrayRows) and isinstance(rows.x, np.ndarray)
+    return HostRows(rows.x) if on_host else rows, names  # type: ignore[attr-defined]
 
 
 def across_processes(local: Any) -> Rows:

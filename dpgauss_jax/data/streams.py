@@ -13,19 +13,16 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Int
 
-from dpgauss_jax.data.arrays import column_names, real_array
+from dpgauss_jax.data.arrays import as_table
 from dpgauss_jax.data.chunks import Chunk, aligned_empty, empty_chunk, in_parallel
-from dpgauss_jax.data.frames import from_frame
-from dpgauss_jax.data.progress import Display, Progress, reporter
+from dpgauss_jax.data.errors import SourceError
+from dpgauss_jax.data.labels import column_names
+from dpgauss_jax.data.progress import Display, reporter
 from dpgauss_jax.data.rows import BlockFunction, HostRows, Rows, RunningSum, chunk_rows
 
 __all__ = ["SourceError", "from_batches"]
 
 T = TypeVar("T")
-
-
-class SourceError(RuntimeError):
-    """Rows could not be read, or changed during a fit. The message says nothing about any row."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -75,8 +72,9 @@ class StreamRows(Rows):
 
     def _pass(self, work: Callable[[int, Chunk], T]) -> Iterator[T]:
         """`work` of each chunk and the position of its first row."""
-        size, history, report = chunk_rows(self.d), self.history, reporter(self.progress)
+        size, history = chunk_rows(self.d), self.history
         history.passes += 1
+        report = reporter(self.progress, history.passes)
 
         def checked_work(item: tuple[int, Chunk]) -> tuple[T, int]:
             index, chunk = item
@@ -85,7 +83,7 @@ class StreamRows(Rows):
         checksums = []
         for result, checksum in in_parallel(checked_work, enumerate(self._chunks(size))):
             checksums.append(checksum)
-            report(Progress(history.passes, min(len(checksums) * size, self.n), self.n))
+            report(min(len(checksums) * size, self.n), self.n)
             yield result
         # Stopping at the first difference would show where it lies.
         if history.checksums and checksums != history.checksums:
@@ -132,14 +130,6 @@ def discreetly(read: Callable[[], Iterable[T]], complaint: str) -> Iterator[T]:
     raise SourceError(f"{complaint} ({kind}). Nothing was released.")
 
 
-def _as_table(batch: Any, columns: Sequence[str] | None) -> tuple[Any, tuple[str, ...] | None]:
-    batch, names = from_frame(batch, columns) or (batch, None)
-    array = np.asarray(real_array("a batch", batch))
-    if array.ndim != 2:
-        raise ValueError(f"a batch must have shape (rows, columns), got {array.ndim} axes")
-    return array, names
-
-
 def from_batches(
     batches: Iterable[Any] | Callable[[], Iterable[Any]],
     *,
@@ -172,12 +162,12 @@ def from_batches(
     wanted, first = column_names(columns), next(raw(), None)
     if first is None:
         raise ValueError("batches is empty")
-    array, names = _as_table(first, wanted)
-    names, d = names or wanted, array.shape[1]
+    array, names = as_table(first, wanted, "batch")
+    d = array.shape[1]
 
     def read() -> Iterator[np.ndarray]:
         for batch in raw():
-            array = _as_table(batch, names)[0]
+            array = np.asarray(as_table(batch, names, "batch")[0])
             if array.shape[1] != d:
                 raise SourceError(f"Not every batch has {d} columns. Nothing was released.")
             yield array

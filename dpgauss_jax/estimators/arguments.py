@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dpgauss_jax.data.arrays import check_matrix, column_names, real_array
-from dpgauss_jax.data.files import from_memmap, is_mapped
-from dpgauss_jax.data.frames import from_frame
-from dpgauss_jax.data.rows import ArrayRows, HostRows, Rows
+from dpgauss_jax.data.arrays import as_rows, real_array
+from dpgauss_jax.data.frames import labels_of
+from dpgauss_jax.data.labels import positions
+from dpgauss_jax.data.rows import Rows
+from dpgauss_jax.data.sources import open_rows
 from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.budget import positive_number, public_number
 
@@ -16,32 +17,11 @@ from dpgauss_jax.privacy.budget import positive_number, public_number
 MAX_OUTLIER_RATE = 0.25
 # The release holds d^2 numbers and every round factors them; beyond this nothing fits in memory.
 MAX_COLUMNS = 10_000
-# A NumPy array larger than this is read a chunk at a time instead of being copied whole.
-_COPY_BYTES = 2**23
-
-
-def _array_rows(x: Any) -> Rows:
-    if is_mapped(x):
-        mapped = from_memmap(x)
-        if x.nbytes > _COPY_BYTES:
-            return mapped
-    array = real_array("x", x)
-    check_matrix("x", array)
-    large = isinstance(array, np.ndarray) and array.nbytes > _COPY_BYTES
-    return HostRows(array) if large else ArrayRows(array)
 
 
 def as_source(x: Any, columns: Sequence[str] | None) -> tuple[Rows, tuple[str, ...] | None]:
-    """The rows, and their column names if they have any."""
-    names = column_names(columns)
-    if isinstance(x, Rows):
-        rows, own = x.afresh(), getattr(x, "columns", None)
-        if names and own and names != own:
-            raise ValueError(f"x has the columns {list(own)}: choose others where it is opened")
-        names = names or own
-    else:
-        x, names = from_frame(x, columns) or (x, names)
-        rows = _array_rows(x)
+    """`open_rows`, for a table that can be fitted."""
+    rows, names = open_rows(x, columns)
     if rows.n == 0 or not 0 < rows.d <= MAX_COLUMNS:
         raise ValueError(
             f"x must have at least one row and 1 to {MAX_COLUMNS:,} columns, got shape "
@@ -52,8 +32,17 @@ def as_source(x: Any, columns: Sequence[str] | None) -> tuple[Rows, tuple[str, .
     return rows, names
 
 
-def _known(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    array = real_array(name, value)
+def _known(name: str, value: Any, shape: tuple[int, ...], names: Sequence[str] | None) -> Any:
+    labelled = hasattr(value, "items") or hasattr(type(value), "columns")
+    array = as_rows(value, shape[-1], names, name) if labelled else real_array(name, value)
+    if labelled and len(shape) == 1 and array.shape == (1, *shape):
+        array = array[0]  # Polars gives means as a table of one row.
+    elif labelled and len(shape) == 2:
+        # A matrix's rows follow its columns, unless they have labels of their own.
+        down = getattr(value, "index", None)  # pandas counts unlabelled rows with a RangeIndex
+        down = labels_of(value) if down is None or hasattr(down, "step") else down
+        if len(down) == len(array):
+            array = array[np.array(positions(name, down, names))]
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape} to match x, got {array.shape}")
     if is_traced(array):
@@ -64,16 +53,16 @@ def _known(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     return array
 
 
-def checked_mean(value: Any, d: int) -> Any:
+def checked_mean(value: Any, d: int, names: Sequence[str] | None = None) -> Any:
     """`known_mean` as an array, if given."""
-    return None if value is None else _known("known_mean", value, (d,))
+    return None if value is None else _known("known_mean", value, (d,), names)
 
 
-def checked_covariance(value: Any, d: int) -> Any:
+def checked_covariance(value: Any, d: int, names: Sequence[str] | None = None) -> Any:
     """`known_covariance` as an array, if given. A traced one that is not valid gives a decline."""
     if value is None:
         return None
-    array = _known("known_covariance", value, (d, d))
+    array = _known("known_covariance", value, (d, d), names)
     if is_traced(array):
         return array
     if (np.diag(array) > 0).all():

@@ -62,7 +62,8 @@ def fit(
         key: None takes fresh randomness from the operating system. A JAX key makes a reproducible
             experiment, which is private only while the key is secret and used once. Unless it
             came from `secret_key()`, the result says that it was seeded.
-        known_mean: A public mean; only the covariance about it is estimated.
+        known_mean: A public mean; only the covariance about it is estimated. Labels, here and on
+            `known_covariance`, are matched to the columns.
         known_covariance: A public covariance; only the mean is estimated.
         radius: A promise that the mean's norm is at most this. Privacy never depends on it.
         kappa: A promise that I <= covariance <= kappa I. Privacy never depends on it.
@@ -85,8 +86,8 @@ def fit(
         rows, names = arguments.as_source(x, columns)
         check_device(rows)
         ranges = None if bounds is None else checked_bounds(bounds, rows.d, names).frozen()
-        mean = arguments.checked_mean(known_mean, rows.d)
-        covariance = arguments.checked_covariance(known_covariance, rows.d)
+        mean = arguments.checked_mean(known_mean, rows.d, names)
+        covariance = arguments.checked_covariance(known_covariance, rows.d, names)
         secret = member_key(key, (rows, mean, covariance))
         traced = is_traced((rows, secret, mean, covariance)) or is_staging()
         if traced and key is None and jax.process_count() > 1:

@@ -16,9 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from dpgauss_jax.data.arrays import real_array
+from dpgauss_jax.data.arrays import as_table, real_array
 from dpgauss_jax.data.bounds import BoundsLike, checked_bounds
-from dpgauss_jax.data.frames import from_frame
 from dpgauss_jax.data.rows import ArrayRows
 from dpgauss_jax.estimators.fit import fit
 from dpgauss_jax.fresh import may_repeat
@@ -100,14 +99,19 @@ def labelled_rows(
     """The checked rows, labels and column names."""
     if may_repeat() or is_traced((x, labels, key)):
         raise TypeError("Fit classes outside jit and vmap: shapes follow the noisy class sizes.")
-    rows, names = from_frame(x) or (np.asarray(real_array("x", x)), None)
+    rows, names = as_table(x)
     try:
         labels = np.asarray(real_array("labels", labels))
     except TypeError:
         raise ValueError("labels must be numbers: number the classes from a public list.") from None
-    _check(rows, labels, classes)
+    if not rows.size:
+        raise ValueError(f"x must have at least one row and column; got shape {rows.shape}.")
+    if labels.shape != rows.shape[:1]:
+        raise ValueError(f"labels must be {len(rows)} numbers, one a row; got {labels.shape}.")
+    if classes < 1:
+        raise ValueError(f"classes must be at least 1, got {classes}.")
     with np.errstate(all="ignore"):
-        return rows, labels.astype(np.float64), names
+        return np.asarray(rows), labels.astype(np.float64), names
 
 
 def whole_privacy(budget: Budget, shares: dict[str, float], keys: PRNGKeyArray) -> Privacy:
@@ -187,12 +191,3 @@ class _Sizes(Statistic):
 def _noisy_sizes(labels: Any, classes: int, budget: Budget, key: PRNGKeyArray) -> Noisy:
     account = Account.open(budget, key, ("sizes",))
     return account.measure(ArrayRows(labels), _Sizes(classes), 1.0, "sizes")[0]
-
-
-def _check(rows: np.ndarray, labels: np.ndarray, classes: int) -> None:
-    if rows.ndim != 2 or not rows.size:
-        raise ValueError(f"x must have shape (n, d); got {rows.shape}.")
-    if labels.shape != rows.shape[:1]:
-        raise ValueError(f"labels must be {len(rows)} numbers, one a row; got {labels.shape}.")
-    if classes < 1:
-        raise ValueError(f"classes must be at least 1, got {classes}.")

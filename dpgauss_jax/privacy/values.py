@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
 
-from dpgauss_jax.data.arrays import is_missing, numeric_frame, real_array
+from dpgauss_jax.data.arrays import numeric_frame, real_array
+from dpgauss_jax.data.frames import is_missing
 from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.budget import positive_number
 

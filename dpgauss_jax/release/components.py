@@ -6,7 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from dpgauss_jax.gaussian import Gaussian, as_rows, centre, like, matmul, namespace, widen
+from dpgauss_jax.data.arrays import as_rows
+from dpgauss_jax.gaussian import Gaussian, centre, like, matmul, namespace, widen
 from dpgauss_jax.release.error_bars import Source, deviations
 
 
@@ -25,17 +26,23 @@ class Components(eqx.Module):
     """Half-widths of intervals for the variances; NaN if the method cannot state its noise."""
     clear: Int[Array, "*batch"]
     """How many leading components, of all d, have more variance than the noise could give them."""
+    columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
 
     def transform(self, x: Float[ArrayLike, "*rows d"]) -> Float[Array, "... k"]:
-        """The rows' scores on the components."""
-        rows = as_rows(x, self.mean.shape[-1])
+        """The rows' scores on the components. Labelled columns are matched by name."""
+        rows = as_rows(x, self.mean.shape[-1], self.columns)
         centred = centre(rows[None] if rows.ndim == 1 else rows, self.mean[..., None, :])
         scores = matmul(centred, like(centred, (self.axes / self.scale[..., None, :]).mT))
         return scores[..., 0, :] if rows.ndim == 1 else scores
 
 
 def principal_components(
-    gaussian: Gaussian, causes: list[Source], k: int | None, standardise: bool, level: float
+    gaussian: Gaussian,
+    causes: list[Source],
+    k: int | None,
+    standardise: bool,
+    level: float,
+    columns: tuple[str, ...] | None = None,
 ) -> Components:
     k = gaussian.d if k is None else k
     if not 1 <= k <= gaussian.d:
@@ -80,6 +87,7 @@ def principal_components(
         scale=scale,
         variance_bars=z * xp.hypot(own, _repulsion(variances, errors)[..., :k]),
         clear=clear,
+        columns=columns,
     )
 
 

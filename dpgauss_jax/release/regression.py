@@ -12,7 +12,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from dpgauss_jax.gaussian import Gaussian, as_rows, centre, like, matmul, namespace, spectrum, widen
+from dpgauss_jax.data.arrays import as_rows
+from dpgauss_jax.data.frames import labels_of
+from dpgauss_jax.data.labels import numbered
+from dpgauss_jax.gaussian import Gaussian, centre, like, matmul, namespace, spectrum, widen
 from dpgauss_jax.release.error_bars import Source, deviations, units
 
 # The prior's multiple correlations. A finer grid changes no prediction by a visible amount.
@@ -34,10 +37,13 @@ class Regression(eqx.Module):
     r_squared: Float[Array, "*batch"]
     means: Float[Array, "*batch p+1"]
     """Of the predictors and then the target. Predicting from them survives huge offsets."""
+    named: bool = eqx.field(static=True, default=True)
+    """Whether the release has column names, and the predictors are not just numbered."""
 
     def predict(self, x: Float[ArrayLike, "*rows p"]) -> Float[Array, "..."]:
-        """The fitted target for rows that hold the predictors, in order."""
-        rows = as_rows(x, len(self.predictors))
+        """The fitted target for rows that hold the predictors, by name or else in order."""
+        by_name = self.named or set(self.predictors) <= set(labels_of(x))
+        rows = as_rows(x, len(self.predictors), self.predictors if by_name else None)
         centred = centre(rows[None] if rows.ndim == 1 else rows, self.means[..., None, :-1])
         change = matmul(centred, like(centred, self.coefficients[..., None]))
         fitted = centre(change, -self.means[..., None, -1:])[..., 0]
@@ -48,7 +54,7 @@ def regress(
     gaussian: Gaussian,
     causes: list[Source],
     noise: list[Source],
-    names: Sequence[str],
+    names: Sequence[str] | None,
     columns: Sequence[int],
     level: float,
 ) -> Regression:
@@ -94,9 +100,10 @@ def regress(
         variance = variance + cause.covariance_weight * spread + cause.mean_weight * direct
     bars = z * xp.sqrt(xp.maximum(variance, 0)) * unit[..., -1:]
     coefficients = slopes[..., 0] * unit[..., -1:] / unit[..., :-1]
+    labels = names or numbered(gaussian.d)
     return Regression(
-        target=names[columns[-1]],
-        predictors=tuple(names[column] for column in columns[:-1]),
+        target=labels[columns[-1]],
+        predictors=tuple(labels[column] for column in columns[:-1]),
         coefficients=coefficients,
         coefficient_bars=bars[..., :-1] / unit[..., :-1],
         intercept=means[..., -1] - (coefficients * means[..., :-1]).sum(-1),
@@ -104,6 +111,7 @@ def regress(
         residual_std=xp.sqrt(unexplained) * unit[..., -1],
         r_squared=xp.maximum(moments[..., -1, -1] - unexplained, 0),
         means=means,
+        named=names is not None,
     )
 
 

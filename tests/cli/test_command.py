@@ -78,6 +78,16 @@ def test_a_seed_repeats_across_formats_and_no_seed_does_not(run, monkeypatch):
     assert_allclose(reordered, TRUTH.mean[[2, 0, 1]], atol=1, rtol=0)
 
 
+def test_a_table_too_large_to_hold_is_streamed_with_progress(run, monkeypatch):
+    flags = [*BUDGET, "--seed", 1, "-o", "-"]
+    held = run("fit", "table.csv", *flags)
+    monkeypatch.setattr("dpgauss_jax.cli.fit.MAX_HELD_CELLS", 1000)
+    monkeypatch.setattr("dpgauss_jax.data.tables.source.QUIET_BYTES", 1000)
+    status, out, err = run("fit", "table.csv", *flags)
+    assert (status, out) == held[:2] and "%" not in held[2]
+    assert "reading: 100%" in err and "pass 1: 100% of 20,000 rows" in err
+
+
 def test_bounds_clamp_the_columns_they_name(run):
     rows = np.random.default_rng(0).normal([-100, 100, 100], 1, ROWS.shape)
     np.savetxt("table.csv", rows, delimiter=",", header="-a,B=1:2,c", comments="")

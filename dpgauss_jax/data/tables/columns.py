@@ -4,11 +4,8 @@ import difflib
 import unicodedata
 from collections.abc import Sequence
 
+from dpgauss_jax.data.labels import listed
 from dpgauss_jax.data.tables.table import MAX_COLUMNS_IN_FILE, MAX_COLUMNS_USED, TableError
-
-# Enough for a message to be useful, and few enough for it to be read.
-MAX_LISTED = 20
-MAX_QUOTED_LENGTH = 60
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u2060\u200e\u200f"))
 
@@ -41,12 +38,6 @@ def name_columns(header: Sequence[str], width: int) -> list[str]:
         taken.add(unique)
         names.append(unique)
     return names
-
-
-def listed(names: Sequence[str]) -> str:
-    """Names or cells for a message: quoted, escaped and not too many."""
-    shown = ", ".join(repr(name[:MAX_QUOTED_LENGTH]) for name in names[:MAX_LISTED])
-    return shown + (f" and {len(names) - MAX_LISTED:,} more" if len(names) > MAX_LISTED else "")
 
 
 def find_columns(names: Sequence[str], wanted: Sequence[str]) -> list[int]:

@@ -2,18 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
+from dpgauss_jax.data.labels import listed
 from dpgauss_jax.data.tables.cells import is_number
-from dpgauss_jax.data.tables.columns import listed
 from dpgauss_jax.data.tables.header import MAX_HEAD_LINES, find_opening, head_of, shape_of
 from dpgauss_jax.data.tables.records import (
     NO_DELIMITER,
     WHITE_SPACE,
+    Joiner,
     is_blank,
     is_comment,
-    join_lines,
-    looks_like_one_row,
     split_cells,
 )
 from dpgauss_jax.data.tables.table import TableError
@@ -81,7 +79,7 @@ def _digits(line: str, delimiter: str) -> int:
 
 
 def _read(lines: Sequence[str], delimiter: str, votes: int, header: bool | None) -> _Reading:
-    rows = join_lines(lines, delimiter, partial(looks_like_one_row, delimiter=delimiter))
+    rows = Joiner(delimiter).rows(lines)
     head = head_of(split_cells(row, delimiter)[:MAX_JUDGED_CELLS] for row in rows)
     shape = shape_of(head)
     records = [record for record in head if not is_blank(record) and not is_comment(record)]

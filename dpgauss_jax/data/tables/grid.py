@@ -1,172 +1,164 @@
-"""Turn records of text cells, from a text file or a spreadsheet, into a table of numbers."""
+"""Turn records of text cells, from a text file or a spreadsheet, into rows of numbers."""
 
-import random
 import re
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import chain, dropwhile, islice
-from typing import TypeVar
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
+from jaxtyping import Float
 
-from dpgauss_jax.data.tables.cells import read_column
-from dpgauss_jax.data.tables.columns import check_used, find_columns, listed, name_columns
-from dpgauss_jax.data.tables.layout import Layout, find_layout
+from dpgauss_jax.data.frames import STORED_INDEX
+from dpgauss_jax.data.labels import listed
+from dpgauss_jax.data.tables.cells import is_number, is_text, read_column
+from dpgauss_jax.data.tables.columns import check_used, find_columns, name_columns, tidy
+from dpgauss_jax.data.tables.layout import Layout
 from dpgauss_jax.data.tables.records import Record, is_blank, is_comment
 from dpgauss_jax.data.tables.survey import Tally, decimal_marks, tally
-from dpgauss_jax.data.tables.table import ReadOptions, Table, TableError, count, is_declared
+from dpgauss_jax.data.tables.table import ReadOptions, Remarks, TableError, is_declared
 
-Row = TypeVar("Row", str, Record)
-
-# Columns are judged on rows drawn from the whole file, since sorted files mislead at the top.
-SAMPLE_ROWS, MIN_SAMPLE_ROWS, SAMPLE_CELLS = 2_000, 200, 40_000
 # Cells converted at a time: as Python strings they take eight times the memory of their values.
 BLOCK_CELLS = 20_000
 # Totals come last, but remarks may follow them.
 MAX_FOOTER_LINES = 10
 
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
+_APPENDED = (
+    "the columns in another order, as if a second export were appended. The rows below would be "
+    "mixed up: save the exports with one order of columns."
+)
 
 
-def read_grid(
-    rows: Sequence[Row],
-    split: Callable[[Row], Record],
-    options: ReadOptions,
-    delimiter: str | None = None,
-) -> Table:
-    """Read rows that `split` turns into cells. What a row holds never keeps it from being one."""
-    if options.header and not is_declared(options):
-        rows = list(dropwhile(lambda row: not row, rows))
-    layout = find_layout(map(split, rows), options, delimiter)
-    names = name_columns(layout.header or [], layout.width)
-    notes = list(layout.notes)
-    rows = rows[layout.start :]
-    if layout.width > 1 and not is_declared(options):
-        rows = [row for row in rows if row]
-    if not rows:
-        raise TableError("The file has no rows of numbers below its header.")
+class Grid:
+    """The columns to use and their decimal marks, settled by the flags or by a sample of rows."""
 
-    sample = [split(rows[index]) for index in _sample(len(rows), layout.width)]
-    if is_declared(options):
-        used = find_columns(names, options.columns or ())
-        check_used(names, used)
-        marks = [options.decimal or "."] * len(used)
-    else:
-        used, marks = _survey(sample, names, layout, options, delimiter, notes)
-
-    spoiled: Counter[str] = Counter()
-    records: Iterable[Record] = map(split, rows)
-    if options.header is None:
-        footer = _blank_totals([split(row) for row in rows[-MAX_FOOTER_LINES:]], spoiled)
-        records = chain(map(split, rows[:-MAX_FOOTER_LINES]), footer)
-    elif is_declared(options) and not options.header:
-        records = (record[: layout.width] for record in records)
-        if len({len(record) for record in sample if not is_blank(record)}) > 1:
-            notes.append(
+    def __init__(
+        self,
+        layout: Layout,
+        sample: list[Record],
+        footer: dict[int, Record],
+        options: ReadOptions,
+        delimiter: str | None = None,
+    ) -> None:
+        if not sample:
+            raise TableError("The file has no rows of numbers below its header.")
+        self.layout, self.options, self.notes = layout, options, list(layout.notes)
+        self.names = name_columns(layout.header or [], layout.width)
+        self.from_left = is_declared(options) and not options.header
+        self.totals = _totals(footer) if options.header is None else set()
+        if is_declared(options):
+            self.used = find_columns(self.names, options.columns or ())
+            check_used(self.names, self.used)
+            self.marks = [options.decimal or "."] * len(self.used)
+        else:
+            self.used, self.marks = self._survey(sample, delimiter)
+        if self.from_left and len({len(record) for record in sample if not is_blank(record)}) > 1:
+            self.notes.append(
                 "Rows differ in their number of cells. With no header to say how many there "
-                "should be, each row is read from its left: check for stray delimiters."
+                "should be, each row is read from its left: check for stray delimiters and, "
+                "between spaces, for blank cells."
             )
-    fitted = _fit_width(records, layout.width, spoiled)
-    values, text = _convert(fitted, layout.width, used, marks, options.missing)
-    notes += [f"Read as missing, {why}: {count(times, 'line')}." for why, times in spoiled.items()]
-    for column, (times, example) in text.items():
-        notes.append(
-            f"Column {names[column]!r} has text in {count(times, 'cell')}, such as "
-            f"{listed([example])}, read as missing."
+        self.columns = tuple(self.names[column] for column in self.used)
+        self._examples: dict[str, str] = {}
+        self._places = {tidy(name).casefold(): i for i, name in enumerate(layout.header or [])}
+        self._places = {name: i for name, i in self._places.items() if is_text(name)}
+
+    def convert(
+        self, records: Iterable[tuple[int, Record]], remarks: Remarks
+    ) -> Float[np.ndarray, "n d"]:
+        """The values of rows, given with their positions. Each depends on its own row alone."""
+        rows, blocks = self._cells(records, remarks), [np.empty((0, len(self.used)))]
+        while block := list(islice(rows, max(1, BLOCK_CELLS // len(self.used)))):
+            columns = zip(self.columns, zip(*block, strict=True), self.marks, strict=True)
+            blocks.append(np.column_stack([self._read(*column, remarks) for column in columns]))
+        return np.concatenate(blocks)
+
+    def _read(self, name: str, cells: tuple[str, ...], mark: str, remarks: Remarks) -> np.ndarray:
+        values, text = read_column(cells, mark)
+        if text := [cell for cell in text if cell.strip() not in self.options.missing]:
+            example = listed([self._examples.setdefault(name, text[0])])
+            rest = f", such as {example}, read as missing."
+            remarks[f"Column {name!r} has text in ", "cell", rest] += len(text)
+        return values
+
+    def _cells(self, records: Iterable[tuple[int, Record]], remarks: Remarks) -> Iterator[Record]:
+        for position, record in records:
+            if self._is_another_header(record):
+                # A declared layout lets no row stop the reading, or change how others are read.
+                if not is_declared(self.options):
+                    raise TableError(f"The line {listed([' '.join(record)])} names {_APPENDED}")
+                remarks["Found ", "line", f" naming {_APPENDED}"] += 1
+            if (
+                why := "being totals below the table"
+                if position in self.totals
+                else self._why(record)
+            ):
+                remarks["Read ", "line", f" as missing, for {why}."] += 1
+                record = []
+            record += [""] * (self.layout.width - len(record))
+            yield [record[column] for column in self.used]
+
+    def _why(self, record: Record) -> str:
+        """Why a record's cells cannot be put in columns, if so. One that ends early is padded."""
+        if not record:
+            return "having blank cells that do not line up under a header. Use a delimiter"
+        if self.from_left or is_blank(record[self.layout.width :]):
+            return ""
+        # A stray delimiter has moved some cells, and nothing says which.
+        hint = ". If each begins with a name that the header lacks, pass --row-names"
+        return "having more cells than there are columns" + hint * bool(self.layout.header)
+
+    def _is_another_header(self, record: Record) -> bool:
+        if self._places.keys().isdisjoint(" ".join(cell.split()).casefold() for cell in record):
+            return False
+        shift = self.layout.has_row_names and len(record) < self.layout.width
+        found = {tidy(cell).casefold(): index + shift for index, cell in enumerate(record)}
+        moves = [(old, found[name]) for name, old in self._places.items() if name in found]
+        matters = any(old != new and (old in self.used or new in self.used) for old, new in moves)
+        is_names = 2 * len(moves) >= len(self._places) and not any(map(is_number, record))
+        return matters and is_names and len(record) > 1
+
+    def _survey(self, sample: list[Record], delimiter: str | None) -> tuple[list[int], list[str]]:
+        options, width = self.options, self.layout.width
+        voting = (record for record in sample if not is_blank(record) and not is_comment(record))
+        rows = [[] if self._why(record) else record for record in voting]
+        columns = zip(*([*row, *[""] * (width - len(row))][:width] for row in rows), strict=True)
+        tallies = [tally(cells, options.missing) for cells in columns] or [Tally()] * width
+        if options.columns is None:
+            used = self._choose(tallies)
+        else:
+            used = find_columns(self.names, options.columns)
+        check_used(self.names, used)
+        if options.decimal is not None:
+            return used, [options.decimal] * len(used)
+        voters = dict.fromkeys(used + [i for i, found in enumerate(tallies) if found.is_numeric])
+        marks, guesses = decimal_marks(
+            [tallies[i] for i in voters], [self.names[i] for i in used], delimiter
         )
-    return Table(values, tuple(names[column] for column in used), tuple(notes))
+        self.notes += guesses
+        return used, marks
+
+    def _choose(self, tallies: list[Tally]) -> list[int]:
+        header, used = self.layout.header, []
+        left_out: dict[str, list[str]] = {}
+        for index, (column, name) in enumerate(zip(tallies, self.names, strict=True)):
+            nameless = not "".join((header or [])[index : index + 1]).strip()
+            if column.is_empty:
+                reason = "" if nameless else "empty"
+            elif not column.is_numeric:
+                reason = "text or dates"
+            elif (index == 0 and header and nameless) or STORED_INDEX.fullmatch(name):
+                reason = "row labels"
+            else:
+                used.append(index)
+                continue
+            if reason:
+                left_out.setdefault(reason, []).append(name)
+        self.notes += [f"Left out as {why}: {listed(found)}." for why, found in left_out.items()]
+        return used
 
 
-def _blank_totals(footer: list[Record], spoiled: Counter[str]) -> list[Record]:
-    """The last rows, with totals made blank. If most of them say `Total`, that is a category."""
-    labels = (next(filter(None, map(str.strip, record)), "") for record in footer)
-    totals = [index for index, label in enumerate(labels) if _TOTAL.fullmatch(label)]
-    if not totals or 2 * len(totals) > len(footer):
-        return footer
-    spoiled["for being totals below the table"] = len(totals)
-    return [[""] if index in totals else record for index, record in enumerate(footer)]
-
-
-def _fit_width(records: Iterable[Record], width: int, spoiled: Counter[str]) -> Iterator[Record]:
-    for record in records:
-        if len(record) == width:
-            yield record
-        elif is_blank(record[width:]):
-            yield record[:width] + [""] * (width - len(record))
-        else:
-            # A stray delimiter has moved some cells, and nothing says which.
-            spoiled["for having more cells than there are columns"] += 1
-            yield [""] * width
-
-
-def _sample(length: int, width: int) -> list[int]:
-    size = min(SAMPLE_ROWS, max(MIN_SAMPLE_ROWS, SAMPLE_CELLS // width))
-    # A fixed seed reads a file the same way every time; an even stride would trip on periodic rows.
-    return sorted(random.Random(0).sample(range(length), min(size, length)))
-
-
-def _survey(
-    sample: list[Record],
-    names: list[str],
-    layout: Layout,
-    options: ReadOptions,
-    delimiter: str | None,
-    notes: list[str],
-) -> tuple[list[int], list[str]]:
-    """The columns to use, and the decimal mark of each."""
-    voting = (record for record in sample if not is_blank(record) and not is_comment(record))
-    rows = list(_fit_width(voting, layout.width, Counter()))
-    tallies = [tally([row[i] for row in rows], options.missing) for i in range(layout.width)]
-    if options.columns is None:
-        used = _choose(tallies, names, layout, notes)
-    else:
-        used = find_columns(names, options.columns)
-    check_used(names, used)
-    if options.decimal is not None:
-        return used, [options.decimal] * len(used)
-    voters = dict.fromkeys(used + [i for i, found in enumerate(tallies) if found.is_numeric])
-    marks, guesses = decimal_marks(
-        [tallies[i] for i in voters], [names[i] for i in used], delimiter
-    )
-    notes += guesses
-    return used, marks
-
-
-def _choose(tallies: list[Tally], names: list[str], layout: Layout, notes: list[str]) -> list[int]:
-    used: list[int] = []
-    left_out: dict[str, list[str]] = {}
-    for index, (column, name) in enumerate(zip(tallies, names, strict=True)):
-        nameless = not "".join((layout.header or [])[index : index + 1]).strip()
-        if column.is_empty:
-            reason = "" if nameless else "empty"
-        elif not column.is_numeric:
-            reason = "text or dates"
-        elif index == 0 and layout.header and nameless:
-            reason = "row labels"
-        else:
-            used.append(index)
-            continue
-        if reason:
-            left_out.setdefault(reason, []).append(name)
-    notes += [f"Left out as {reason}: {listed(found)}." for reason, found in left_out.items()]
-    return used
-
-
-def _convert(
-    rows: Iterator[Record], width: int, used: list[int], marks: list[str], missing: Sequence[str]
-) -> tuple[np.ndarray, dict[int, tuple[int, str]]]:
-    """The values, and for each column with text in it, how many such cells and the first."""
-    blocks = []
-    text: dict[int, tuple[int, str]] = {}
-    while block := list(islice(rows, max(1, BLOCK_CELLS // width))):
-        values = np.empty((len(block), len(used)))
-        for position, (column, mark) in enumerate(zip(used, marks, strict=True)):
-            cells = [row[column] for row in block]
-            if missing:
-                cells = ["" if cell.strip() in missing else cell for cell in cells]
-            values[:, position], unread = read_column(cells, mark)
-            if unread:
-                times, example = text.get(column, (0, unread[0]))
-                text[column] = times + len(unread), example
-        blocks.append(values)
-    return np.concatenate(blocks), text
+def _totals(footer: dict[int, Record]) -> set[int]:
+    """Which of the last rows are totals. If most of them say `Total`, that is a category."""
+    labels = {row: next(filter(None, map(str.strip, cells)), "") for row, cells in footer.items()}
+    totals = {row for row, label in labels.items() if _TOTAL.fullmatch(label)}
+    return totals if 2 * len(totals) <= len(footer) else set()

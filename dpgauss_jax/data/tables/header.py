@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from itertools import islice, pairwise, takewhile
 from statistics import median
 
+from dpgauss_jax.data.labels import listed
 from dpgauss_jax.data.tables.cells import is_number, is_text
-from dpgauss_jax.data.tables.columns import listed
 from dpgauss_jax.data.tables.records import WHITE_SPACE, Record, is_blank, is_comment
 from dpgauss_jax.data.tables.table import MAX_COLUMNS_IN_FILE
 
@@ -81,7 +81,7 @@ def shape_of(head: list[Record]) -> Shape:
         if few < sum(map(is_number, cells)) >= sum(map(is_text, cells)):
             numeric.add(index)
     labels = {row[0].strip() for row in rows if row[0].strip().isdecimal() or is_text(row[0])}
-    has_row_names = width - 1 in numeric and len(labels) > MIN_DISTINCT_SHARE * len(rows)
+    has_row_names = width - 1 in filled and len(labels) > MIN_DISTINCT_SHARE * len(rows)
     return Shape(rows, width, filled or set(range(width)), numeric, has_row_names)
 
 

@@ -2,8 +2,12 @@
 
 import codecs
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
+import numpy as np
+
+from dpgauss_jax.data.tables.source import File
 from dpgauss_jax.data.tables.table import ReadOptions, TableError, starts_with_row
 
 # Replaces a line end of the kind that the file does not use. It is white space, but unlike a space
@@ -16,55 +20,123 @@ MAX_CONTROL_SHARE = 0.02
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _FIRST_END_IS_RETURN = re.compile(rb"[^\r\n]*\r+[^\r\n]")
 
 
-def decode_lines(data: bytes, options: ReadOptions) -> tuple[list[str], bool]:
-    """The lines of a text file, and whether any was taken for Windows-1252."""
-    encoding = options.encoding or _wide_encoding(data)
-    try:
-        if encoding and b"\n".decode(encoding, "replace") != "\n":
-            data, encoding = data.decode(encoding, "replace").encode(errors="replace"), "utf-8"
-    except (LookupError, UnicodeError):
-        raise TableError(f"--encoding {encoding!r} is not a known text encoding.") from None
-    if not options.encoding and _most_lines(data, _is_binary):
-        raise TableError(
-            "The file is not text, Parquet, Arrow, .npy or .xlsx. If it is text, pass --encoding."
-        )
-    encoded = data.split(_line_end(data, options))
-    if not encoded[-1]:
-        encoded.pop()
-    lines, guessed = [], False
-    for raw in encoded:
+class Lines(Sequence[str]):
+    """A block of UTF-8 lines. Each ends in a line feed, and holds no other line end."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+        ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+        self.offsets = np.concatenate([[0], ends + 1])
+
+    @classmethod
+    def of(cls, lines: Iterable[str]) -> "Lines":
+        return cls("\n".join([*lines, ""]).encode(errors="replace"))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.data[self.offsets[index] : self.offsets[index + 1] - 1].decode()
+
+
+class Decoder:
+    """Settles a file's encoding and line end, and then reads its lines as often as asked."""
+
+    def __init__(self, file: File, options: ReadOptions) -> None:
+        self._file, head = file, file.head()
+        self._encoding, self._wide = _encodings(head, options.encoding)
+        if self._wide:
+            head = head.decode(self._wide, "replace").encode(errors="replace")
+        if not options.encoding and _most_lines(head, _is_binary):
+            raise TableError(
+                "The file is not text, Parquet, Arrow, .npy or .xlsx. "
+                "If it is text, pass --encoding."
+            )
+        has_feed = b"\n" in head or any(b"\n" in chunk for chunk in self._chunks(""))
+        self._end = _line_end(head, options) if has_feed else b"\r"
+        self.guessed_code_page = False
+
+    def blocks(self, step: str = "") -> Iterator[Lines]:
+        pending: list[Any] = []
+        for chunk in self._chunks(step):
+            if cut := chunk.rfind(self._end) + 1:
+                yield self._decoded(b"".join([*pending, memoryview(chunk)[:cut]]))
+                pending = []
+            pending.append(chunk[cut:])
+        if last := b"".join(pending):
+            yield self._decoded(last + self._end)
+
+    def _chunks(self, step: str) -> Iterator[bytes]:
+        chunks = self._file.chunks(step)
+        if not self._wide:
+            return chunks
+        texts = codecs.iterdecode(chunks, self._wide, "replace")
+        return (text.encode(errors="replace") for text in texts)
+
+    def _decoded(self, data: bytes) -> Lines:
+        if self._encoding in (None, "utf-8") and self._end == b"\n":
+            data = data.replace(b"\r\n", b"\n") if b"\r" in data else data
+            if _is_clean(data):
+                return Lines(data)
+        return Lines.of(map(self._line, data.split(self._end)[:-1]))
+
+    def _line(self, raw: bytes) -> str:
         try:
-            line = raw.decode(encoding or "utf-8", "replace" if encoding else "strict")
+            line = raw.decode(self._encoding or "utf-8", "replace" if self._encoding else "strict")
         except (UnicodeError, RuntimeError):  # Some ISO-2022 escapes raise even under "replace".
-            line, guessed = raw.decode("cp1252", "replace"), not encoding
+            line, self.guessed_code_page = raw.decode("cp1252", "replace"), not self._encoding
         # DOS programs end a file with Ctrl-Z, and appending to one can repeat its byte-order mark.
         line = line.rstrip("\r\n\x1a\x00").lstrip("\r\n").replace("\ufeff", "")
-        lines.append(line.replace("\r", STRAY_BREAK).replace("\n", STRAY_BREAK))
-    return lines, guessed
+        return line.replace("\r", STRAY_BREAK).replace("\n", STRAY_BREAK)
 
 
-def _line_end(data: bytes, options: ReadOptions) -> bytes:
+def _is_clean(data: bytes) -> bool:
+    """Whether `Decoder._line` would leave every line as it is."""
+    if any(byte in data for byte in b"\r\x1a\x00"):
+        return False
+    try:
+        return data.isascii() or "\ufeff" not in data.decode()
+    except UnicodeError:
+        return False
+
+
+def _encodings(head: bytes, given: str | None) -> tuple[str | None, str | None]:
+    """The encoding of each line, and any from which the whole file must first become UTF-8."""
+    marked = [encoding for mark, encoding in _MARKS.items() if head.startswith(mark)]
+    encoding = given or (marked[0] if marked else _unmarked(head))
+    if encoding is None:
+        return None, None
+    try:
+        name = codecs.lookup(encoding).name.removesuffix("-sig")
+        if b"\n".decode(name, "replace") == "\n":
+            return name, None
+    except (LookupError, UnicodeError):
+        raise TableError(f"--encoding {encoding!r} is not a known text encoding.") from None
+    if name in ("utf-16", "utf-32"):
+        name = next((found for found in marked if found.startswith(name)), f"{name}-le")
+    return "utf-8", name
+
+
+def _line_end(head: bytes, options: ReadOptions) -> bytes:
     """A line feed, but for the carriage returns of old Macs. No row may choose between them."""
-    if b"\n" not in data:
-        return b"\r"
-    if starts_with_row(options) or not _FIRST_END_IS_RETURN.match(data):
+    if starts_with_row(options) or not _FIRST_END_IS_RETURN.match(head):
         return b"\n"
     is_row = not options.header and not options.skip_rows
-    bare = data.count(b"\r") - data.count(b"\r\n")
-    return b"\n" if is_row and bare <= data.count(b"\n") else b"\r"
+    bare = head.count(b"\r") - head.count(b"\r\n")
+    return b"\n" if is_row and bare <= head.count(b"\n") else b"\r"
 
 
-def _most_lines(data: bytes, holds: Callable[[bytes], bool]) -> bool:
-    lines = data.split(b"\n", VOTING_LINES)[:VOTING_LINES]
+def _most_lines(head: bytes, holds: Callable[[bytes], bool]) -> bool:
+    lines = head.split(b"\n", VOTING_LINES)[:VOTING_LINES]
     votes = [holds(line[:VOTING_BYTES]) for line in lines if line]
     return 2 * sum(votes) > len(votes)
 
@@ -73,12 +145,9 @@ def _is_binary(line: bytes) -> bool:
     return len(_CONTROL.findall(line)) > max(1, MAX_CONTROL_SHARE * len(line))
 
 
-def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # With no mark, UTF-16 shows in the zero byte beside every digit.
-    if not _most_lines(data, lambda line: 3 * line.count(0) > len(line)):
+def _unmarked(head: bytes) -> str | None:
+    """With no mark, UTF-16 shows in the zero byte beside every digit."""
+    if not _most_lines(head, lambda line: 3 * line.count(0) > len(line)):
         return None
-    even, odd = data[0:VOTING_BYTES:2].count(0), data[1:VOTING_BYTES:2].count(0)
+    even, odd = head[0:VOTING_BYTES:2].count(0), head[1:VOTING_BYTES:2].count(0)
     return "utf-16-le" if odd > even else "utf-16-be"

@@ -1,86 +1,101 @@
 """Tell a file's format from its first bytes, and hand it to that format's reader."""
 
-import dataclasses
 import os
-import re
+from collections.abc import Iterator
 from typing import BinaryIO
 
 import numpy as np
 
+from dpgauss_jax.data.parquet import find_parts
 from dpgauss_jax.data.tables import binary, source
-from dpgauss_jax.data.tables.cells import read_cell
-from dpgauss_jax.data.tables.columns import listed
-from dpgauss_jax.data.tables.table import ReadOptions, Table, TableError, starts_with_row
-from dpgauss_jax.data.tables.text import read_text
+from dpgauss_jax.data.tables.cells import read_cell, read_either
+from dpgauss_jax.data.tables.notes import Review
+from dpgauss_jax.data.tables.sheets import scan_xlsx
+from dpgauss_jax.data.tables.table import (
+    ReadOptions,
+    Remarks,
+    Scan,
+    Table,
+    TableError,
+    starts_with_row,
+)
+from dpgauss_jax.data.tables.text import scan_text
 
-_LABEL_NAME = re.compile(r"(^|[ _.])(date|id)($|[ _.])", re.IGNORECASE)
+# For each format that is not read: what else to install, and the call to pandas that reads it.
+_CONVERSIONS = {
+    "Stata": ("", "read_stata(sys.argv[1], convert_categoricals=False)"),
+    "SPSS": (" pyreadstat", "read_spss(sys.argv[1], convert_categoricals=False)"),
+    "SAS": ("", "read_sas(sys.argv[1], 'sas7bdat', encoding='latin-1')"),
+    "SAS transport": ("", "read_sas(sys.argv[1], 'xport', encoding='latin-1')"),
+    "JSON lines": ("", "read_json(sys.argv[1], lines=True, precise_float=True)"),
+    "JSON": ("", "read_json(sys.argv[1], precise_float=True)"),
+}
+_REFUSALS = {
+    "xls": "This is an .xls, .xlsb, .ods or password-protected workbook: save it as .xlsx or CSV.",
+    "tar": "This is a tar archive: unpack it, and name the file or the folder of Parquet parts.",
+} | {
+    kind: f"This is a {kind} file. Convert it to Parquet:\n  pip install pandas pyarrow{extra}\n"
+    f'  python -c "import sys, pandas; pandas.{call}.to_parquet(sys.argv[2])" FILE table.parquet'
+    for kind, (extra, call) in _CONVERSIONS.items()
+}
+
+FileLike = str | os.PathLike[str] | BinaryIO
 
 
-def read_table(
-    file: str | os.PathLike[str] | BinaryIO, options: ReadOptions | None = None
-) -> Table:
-    """Read the numeric columns of a CSV, TSV, .npy, Parquet, Arrow or .xlsx file.
+def read_table(file: FileLike, options: ReadOptions | None = None) -> Table:
+    """Read the numeric columns of a CSV, TSV, .npy, Parquet, Arrow or .xlsx file into memory.
 
-    `file` is a path or a binary stream, and may be compressed with gzip, bzip2 or xz. Whatever
-    `options` leaves open is detected from the contents, which is not private.
+    `file` is a path, a binary stream or a folder of Parquet parts, and may be compressed with gzip,
+    bzip2, xz, Zstandard or zip. Whatever `options` leaves open is detected from the contents,
+    which is not private.
     """
     options = options or ReadOptions()
-    if isinstance(file, str | os.PathLike):
-        with open(file, "rb") as stream:
-            table = _read_stream(stream, options)
-    else:
-        table = _read_stream(file, options)
+    scan = scan_table(file, options)
+    review = Review(scan, options)
+    values = np.concatenate(list(review.blocks()))
+    return Table(values, scan.columns, review.notes(), scan.detected)
+
+
+def scan_table(file: FileLike, options: ReadOptions, progress: bool = False) -> Scan:
+    """Settle a file's layout, so that its rows can be read in blocks as often as needed."""
+    scan = _scan(file, options, progress)
     # -999 stays missing when it is spelled -999.0, or stored as a number.
-    for code in (read_cell(text, options.decimal or ".") for text in options.missing):
-        if code is not None:
-            table.values[table.values == code] = np.nan
-    notes = table.notes
-    labels = [name for name in table.columns if _LABEL_NAME.search(name)]
-    if labels and options.columns is None:
-        notes += (f"Used as numbers, though named like labels: {listed(labels)}. See --columns.",)
-    return dataclasses.replace(table, notes=notes + _gaps(table))
+    marks = scan.marks or [options.decimal or "."] * len(scan.columns)
+    codes = [
+        np.array([read_cell(text, mark) or read_either(text) for mark in marks], float)
+        for text in options.missing
+    ]
+
+    def blocks(remarks: Remarks, step: str) -> Iterator[np.ndarray]:
+        for block in scan.blocks(remarks, step):
+            for code in codes:
+                block[block == code] = np.nan
+            yield block
+
+    return scan._replace(blocks=blocks)
 
 
-def _read_stream(stream: BinaryIO, options: ReadOptions) -> Table:
+def _scan(file: FileLike, options: ReadOptions, progress: bool) -> Scan:
+    if isinstance(file, str | os.PathLike) and os.path.isdir(file):
+        with source.reading("The folder cannot be read"):
+            parts = find_parts(file)
+        return binary.scan_arrow(parts, "Parquet", options, progress)
     # A row can imitate any format's first bytes, but not the file's name.
-    name = str(getattr(stream, "name", ""))
-    suffixes = source.endings_of(name) if starts_with_row(options) else None
-    data = source.read_bytes(stream, suffixes)
-    match source.format_of(data, suffixes):
-        case "xls":
-            raise TableError(
-                "This is an .xls or password-protected workbook: save it as .xlsx or CSV."
-            )
-        case "zip" if b"xl/workbook" not in data:
-            raise TableError(
-                "This is a zip archive but not an .xlsx file: unpack it, or save as CSV."
-            )
-        case "zip":
-            return binary.read_xlsx(data, options)
+    found, kind = source.open_file(file, starts_with_row(options), progress)
+    if kind in _REFUSALS:
+        raise TableError(_REFUSALS[kind])
+    match kind:
+        case "xlsx":
+            return scan_xlsx(found, options)
         case "npy":
-            return binary.read_npy(data, options)
+            return binary.scan_npy(found.whole(), options)
         case "Parquet" | "Arrow":
-            return binary.read_arrow(data, options)
-    table = read_text(data, options)
-    if (seeming := source.format_of(data)) == source.TEXT:
-        return table
+            return binary.scan_arrow([found.whole()], kind, options, progress)
+    scan = scan_text(found, options)
+    if not starts_with_row(options) or (seeming := source.format_of(found.head())) == source.TEXT:
+        return scan
     note = (
         f"The file starts like {seeming} data, but was read as text, as the flags declare. "
         "If it is not text, unpack it first or give its name the usual ending."
     )
-    return dataclasses.replace(table, notes=(note, *table.notes))
-
-
-def _gaps(table: Table) -> tuple[str, ...]:
-    present = np.isfinite(table.values)
-    n, incomplete = len(present), int((~present.all(axis=1)).sum())
-    if not incomplete:
-        return ()
-    notes = [f"Rows with a missing value count for nothing: {incomplete:,} of {n:,}."]
-    for name, filled in zip(table.columns, present.sum(axis=0), strict=True):
-        if 2 * filled < n:
-            notes.append(
-                f"Column {name!r} is mostly empty ({filled:,} of {n:,} cells hold a number). "
-                "Leave it out with --columns to keep those rows."
-            )
-    return tuple(notes)
+    return scan._replace(notes=(note, *scan.notes))

@@ -3,15 +3,20 @@
 import csv
 import functools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from dpgauss_jax.data.tables.cells import is_number, is_text
+from dpgauss_jax.data.tables.table import MAX_LINE_BYTES
 
 Record = list[str]
 
 WHITE_SPACE = " "
 # Stands for a file of one column: no line holds it.
 NO_DELIMITER = "\x1f"
+# Stands for a line break in a quoted cell, so that every row is one line. It is white space too.
+JOINED_BREAK = "\v"
+
+_WORD = re.compile(r'"[^"]*"|\S+')
 
 
 def is_blank(record: Record) -> bool:
@@ -40,26 +45,73 @@ def split_cells(row: str, delimiter: str) -> Record:
     return row.split(None if spaced else delimiter) or [""]
 
 
+def split_aligned(row: str, header: str, width: int) -> Record:
+    """The cells of a row that has too few between its spaces, or none if they cannot be placed.
+
+    Each must start or end where a name does, and nothing may stand under or beside the other names.
+    """
+    names, edges = _name_edges(header)
+    words, record = list(_WORD.finditer(row)), [""] * len(names)
+    labels = [word[0] for word in words[: width - len(names)]]
+    for word in words[len(labels) :]:
+        found = {edges.get(("start", word.start())), edges.get(("end", word.end()))} - {None}
+        if len(found) != 1 or record[column := found.pop() or 0]:
+            return []
+        record[column] = word[0]
+    blank = (span for span, cell in zip(names, record, strict=True) if not cell)
+    crowded = any(row[max(start - 1, 0) : end + 1].strip() for start, end in blank)
+    return [] if crowded or len(labels) > 1 or not names else [*labels, *record]
+
+
+@functools.lru_cache(1)
+def _name_edges(header: str) -> tuple[list[tuple[int, int]], dict[tuple[str, int], int]]:
+    spans = [name.span() for name in _WORD.finditer(re.sub("^# ", "  ", header))]
+    sides = (zip(("start", "end"), span, strict=True) for span in spans)
+    return spans, {edge: column for column, edges in enumerate(sides) for edge in edges}
+
+
 def leaves_quote_open(line: str, delimiter: str) -> bool:
     """True of `1,"two` and not of `1,5ft 11"`, whose quote opens no cell."""
     return line.count('"') % 2 == 1 and not _well_quoted(delimiter).fullmatch(line)
 
 
-def join_lines(
-    lines: Sequence[str], delimiter: str, is_one_row: Callable[[Sequence[str]], bool]
-) -> Iterator[str]:
-    """The rows of a file. Lines that a quoted cell spans are joined, if `is_one_row` agrees."""
-    start = 0
-    while start < len(lines):
-        row, stop = lines[start], start + 1
-        if '"' in row and leaves_quote_open(row, delimiter):
-            ends = (i + 1 for i in range(stop, len(lines)) if lines[i].count('"') % 2)
-            span = lines[start : next(ends, stop)]
-            joined = "\n".join(span)
-            if _well_quoted(delimiter).fullmatch(joined) and is_one_row(span):
-                row, stop = joined, start + len(span)
-        yield row
-        start = stop
+class Joiner:
+    """Joins the lines that a quoted cell spans, up to `reach` long, if `is_one_row` agrees."""
+
+    def __init__(
+        self,
+        delimiter: str,
+        is_one_row: Callable[[Sequence[str]], bool] | None = None,
+        reach: float = MAX_LINE_BYTES,
+    ) -> None:
+        self.delimiter, self.reach = delimiter, reach
+        self.is_one_row = is_one_row or functools.partial(looks_like_one_row, delimiter=delimiter)
+        self.span: list[str] = []
+        self._size = 0
+
+    def rows(self, lines: Iterable[str]) -> Iterator[str]:
+        yield from self.feed(lines)
+        yield from self.span
+
+    def feed(self, lines: Iterable[str]) -> Iterator[str]:
+        """The rows that these lines complete. Those after an open quote wait in `span`."""
+        for line in lines:
+            if self.span:
+                self._size += len(line) + 1
+                if line.count('"') % 2 == 0 and self._size <= self.reach:
+                    self.span.append(line)
+                    continue
+                span, self.span = [*self.span, line], []
+                if _well_quoted(self.delimiter).fullmatch("\n".join(span)) and self.is_one_row(
+                    span
+                ):
+                    yield JOINED_BREAK.join(span)
+                    continue
+                yield from span[:-1]
+            if '"' in line and leaves_quote_open(line, self.delimiter):
+                self.span, self._size = [line], 0
+            else:
+                yield line
 
 
 def looks_like_one_row(span: Sequence[str], delimiter: str, width: int | None = None) -> bool:

@@ -4,8 +4,12 @@ Each decision is a vote, and a row has one however many cells it has.
 """
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 from dpgauss_jax.data.tables.cells import read_cell
 from dpgauss_jax.data.tables.table import TableError
@@ -14,6 +18,29 @@ from dpgauss_jax.data.tables.table import TableError
 MIN_FILLED_SHARE = 0.01
 # Rows that show the decimal mark must be at least this share of those whose value hangs on it.
 MIN_EVIDENCE_SHARE = 0.005
+# A sample has this many rows, or fewer if they hold this many cells.
+SAMPLE_ROWS, MIN_SAMPLE_ROWS, SAMPLE_CELLS = 2_000, 200, 40_000
+
+# The commonest cell, which no decimal comma can explain: its point is not before three digits.
+_POINT_ONLY = re.compile(r"-?[0-9]+\.([0-9]{1,2}|[0-9]{4,})")
+
+
+class Sample:
+    """Rows from all of a file, since sorted ones mislead at the top. Positions alone pick them."""
+
+    def __init__(self, width: int) -> None:
+        self._size = min(SAMPLE_ROWS, max(MIN_SAMPLE_ROWS, SAMPLE_CELLS // width))
+        # A fixed seed reads a file the same way every time; a stride would trip on periodic rows.
+        self._random, self._ranks = np.random.default_rng(0), np.empty(0)
+        self.rows: list[Any] = []
+
+    def offer(self, rows: Any, keep: Callable[[Any], Any] = lambda row: row) -> None:
+        ranks, old = np.append(self._ranks, self._random.random(len(rows))), len(self.rows)
+        kept = np.arange(len(ranks))
+        if len(ranks) > self._size:
+            kept = np.sort(np.argpartition(ranks, self._size)[: self._size])
+        self.rows = [self.rows[i] if i < old else keep(rows[i - old]) for i in kept.tolist()]
+        self._ranks = ranks[kept]
 
 
 @dataclass
@@ -41,11 +68,13 @@ class Tally:
 def tally(cells: Sequence[str], missing: Sequence[str]) -> Tally:
     result = Tally(len(cells))
     for row, cell in enumerate(cells):
-        if cell.strip() in missing:
+        if not cell or cell.strip() in missing:
             continue
         point = comma = read_cell(cell, ".")
         if "." in cell or "," in cell:
-            comma = read_cell(cell, ",")
+            comma = (
+                None if _POINT_ONLY.fullmatch(cell) and type(cell) is str else read_cell(cell, ",")
+            )
         if point is None and comma is None:
             result.text += 1
         elif point is None or not math.isnan(point):

@@ -1,7 +1,9 @@
 """What the readers are told, what they return, and their limits."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -38,6 +40,8 @@ class ReadOptions:
     sheet: str | None = None
     multiline: bool = False
     """Whether to trust the file's quotes, so that any quoted cell may hold line breaks."""
+    row_names: bool = False
+    """Whether each row of text begins with a name for which the header has no cell, as in R."""
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
@@ -60,6 +64,22 @@ class Table:
     """Remarks for the data's owner. They are not private."""
     detected: tuple[str, ...] = ()
     """The flags that were left to detection, which is not private either."""
+
+
+# How often each oddity was met in a pass, by the words before the count, its noun and those after.
+Remarks = Counter[tuple[str, str, str]]
+
+
+class Scan(NamedTuple):
+    """A `Table` whose layout is settled, and whose rows are still in the file."""
+
+    columns: tuple[str, ...]
+    blocks: Callable[[Remarks, str], Iterable[Float[np.ndarray, "rows d"]]]
+    """Reads all the rows. If the step has a name, a large file may show its progress."""
+    notes: tuple[str, ...] = ()
+    detected: tuple[str, ...] = ()
+    marks: Sequence[str] = ()
+    """Each column's decimal mark, if its cells are text."""
 
 
 def left_open(options: ReadOptions, fields: Iterable[str]) -> tuple[str, ...]:

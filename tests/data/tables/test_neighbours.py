@@ -17,6 +17,7 @@ VALUES = np.array([[20 + 7 * i % 50, 30.5 + 11 * i % 40] for i in range(N)])
 MAGIC = [
     *(b"PAR1", b"PAR1\x15", b"ARROW1\0\0", b"\x93NUMPY", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
     *(gzip.compress(b"1", mtime=0), b"BZh91AY&SY", b"\xfd7zXZ\0", b"sep=;", b"```"),
+    *(b"\x28\xb5\x2f\xfd", b"<stata_dta>", b'{"a":1}', b"[{", b"x" * 257 + b"ustar\0", b"c,b,a"),
     *(codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE),
 ]
 PIECES = [
