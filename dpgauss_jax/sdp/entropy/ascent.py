@@ -1,179 +1,162 @@
-"""Preconditioned L-BFGS on the factored dual, one pass over the rows per iteration.
+"""Damped Newton steps on the factored dual, one pass over the rows for each.
 
-The line search also accepts on slopes alone: a certificate needs the gradient to about eight
-digits, and by then differences of the dual's value are lost in rounding.
+With degree-4 features the dual is nearly flat in many directions, which a quasi-Newton method takes
+hundreds of passes to learn. A sample of the rows shows them at once, so the gradient comes from all
+rows and the curvature from a sample.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from dpgauss_jax.sdp.entropy.dual import Certificate, Programme, Scalar, certify, sum_rows
+from dpgauss_jax.sdp.entropy.blocks import times
+from dpgauss_jax.sdp.entropy.dual import (
+    Pass,
+    Point,
+    Programme,
+    Scalar,
+    evaluate,
+    pack,
+    rank_of,
+    unpack,
+)
 
-MEMORY = 20
-SUFFICIENT_INCREASE = 1e-4
-# A step after which the slope is still this share of what it was is too short.
-STILL_STEEP = 0.9
-# The summed curvature is exact for M of rank one, and too large by about the rank otherwise.
-CURVATURE_SHARE = 0.5
-# Keeps the preconditioner definite where the dual is flat, as a share of C n.
-DAMPING = 1e-2
-# A line search that has failed this often has nothing left to find.
-MAX_TRIALS = 30
-
-Point = Float[Array, " m*m+1"]  # the factor's entries, then the root of the multiplier
-
-
-class Best(NamedTuple):
-    """The point with the smallest certified gap so far."""
-
-    point: Point
-    weights: Float[Array, " n"]
-    certificate: Certificate
-
-
-class Search(NamedTuple):
-    point: Point
-    value: Scalar
-    gradient: Point
-    excess: Float[Array, "m m"]  # the gradient with respect to M
-    direction: Point
-    moves: Float[Array, "memory m*m+1"]
-    changes: Float[Array, "memory m*m+1"]
-    step: Scalar
-    short: Scalar  # the longest step known to be too short
-    long: Scalar  # the shortest step known to be too long
-    trials: Int[Array, ""]
-
-
-def pack(factor: Float[Array, "m m"], multiplier: Scalar) -> Point:
-    return jnp.append(factor.ravel(), jnp.sqrt(multiplier))
-
-
-def unpack(point: Point, m: int) -> tuple[Float[Array, "m m"], Scalar]:
-    return point[:-1].reshape(m, m), point[-1] ** 2
+# The sample has this many rows for each entry of M, within limits that keep it cheap.
+SAMPLE_PER_ENTRY, FEWEST_SAMPLED, MOST_SAMPLED = 4, 256, 16_384
+# The sample's curvature is good to about a tenth, so solving more exactly gains nothing.
+RESIDUAL, MOST_ITERATIONS = 0.1, 100
+# Levenberg and Marquardt's rule: the damping follows the share of the promised gain that is had.
+FIRST_DAMPING, MOST_DAMPING = 0.3, 1e8
+POOR_GAIN, GOOD_GAIN, DAMP_MORE, DAMP_LESS = 0.25, 0.7, 4.0, 1 / 3
+# Differences in the objective under this, for each row, are rounding.
+UNRESOLVED = 1e-13
 
 
 def select(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def finished(programme: Programme, certificate: Certificate) -> Bool[Array, ""]:
-    return (certificate.upper - certificate.lower <= programme.tolerance) | certificate.infeasible
+def _sample(programme: Programme, at: Pass) -> tuple[Float[Array, "rows m"], Float[Array, " rows"]]:
+    """Features, and weights that stand for all rows of weight under 1. The others add no curvature.
+
+    Rows are picked at even steps through their shares of the curvature's trace.
+    """
+    blocks, w = programme.blocks, jnp.where(at.weights < 1, at.weights, 0).ravel()
+    count = min(max(SAMPLE_PER_ENTRY * blocks.width**2, FEWEST_SAMPLED), MOST_SAMPLED)
+    if count >= blocks.n:
+        return blocks.features(jnp.arange(blocks.n)), w[: blocks.n]
+    each = (at.scores * blocks.squares).ravel()
+    running = jnp.cumsum(w * each)
+    index = jnp.searchsorted(running, (jnp.arange(count) + 0.5) / count * running[-1])
+    return blocks.features(index), jnp.where(w[index] > 0, running[-1] / count / each[index], 0)
 
 
-class Slope(NamedTuple):
-    """The objective in the factored variables, and estimates of its curvature in each."""
+def _conjugate_gradients(
+    product: Callable[[Point], Point], inverse: Callable[[Point], Point], b: Point, small: Scalar
+) -> Point:
+    """Solve `product(x) = b` until the residual's square, measured by `inverse`, is `small`."""
 
-    value: Scalar
-    value_error: Scalar
-    gradient: Point
-    factor_curvature: Float[Array, "m m"]
-    root_curvature: Scalar
+    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, direction, square, count = state
+        image = product(direction)
+        length = square / (direction @ image)
+        residual -= length * image
+        solved = inverse(residual)
+        new = residual @ solved
+        return x + length * direction, residual, solved + new / square * direction, new, count + 1
 
-
-def _evaluate(programme: Programme, point: Point) -> tuple[Best, Slope, Float[Array, "m m"]]:
-    m, n = programme.blocks.width, programme.blocks.n
-    factor, multiplier = unpack(point, m)
-    sums, weights = sum_rows(programme, factor, multiplier)
-    values, vectors = jnp.linalg.eigh(sums.second_moment)
-    certificate = certify(programme, factor, multiplier, sums, values[-1])
-
-    capacity = programme.bound * n
-    excess = sums.second_moment - capacity * jnp.eye(m)
-    value, shortfall = certificate.dual, jnp.zeros(())
-    if programme.max_removed is not None:
-        # This barrier aims just inside the mass constraint, leaving room to scale the weights.
-        barrier = programme.tolerance / 2
-        value += barrier * jnp.log1p(multiplier)
-        shortfall = sums.removed - programme.max_removed + barrier / (1 + multiplier)
-    slack = (vectors * (2 * jnp.abs(values - capacity) + DAMPING * capacity)) @ vectors.T
-    slope = Slope(
-        value,
-        certificate.dual_error,
-        2 * jnp.append((excess @ factor).ravel(), shortfall * point[-1]),
-        CURVATURE_SHARE * 4 * sums.curvature + slack,
-        4 * multiplier * sums.curved_mass + 2 * jnp.abs(shortfall) + DAMPING * n,
-    )
-    return Best(point, weights, certificate), slope, excess
+    first = inverse(b)
+    start = jnp.zeros_like(b), b, first, b @ first, jnp.zeros((), int)
+    return jax.lax.while_loop(lambda s: (s[3] > small) & (s[4] < MOST_ITERATIONS), iterate, start)[0]
 
 
-def _direction(moves: Array, changes: Array, slope: Slope) -> Point:
-    """The L-BFGS direction in compact form. Unused rows of the memory are zero."""
-    m = len(slope.factor_curvature)
-    cholesky = jnp.linalg.cholesky(slope.factor_curvature)
-
-    def precondition(vector: Point) -> Point:
-        solved = cho_solve((cholesky, True), vector[:-1].reshape(m, m))
-        return jnp.append(solved.ravel(), vector[-1] / slope.root_curvature)
-
-    products = moves @ changes.T
-    diagonal = jnp.diag(products)
-    triangle = jnp.triu(products) + jnp.diag(diagonal == 0)
-    size = jnp.where(diagonal[-1] > 0, diagonal[-1] / (changes[-1] @ precondition(changes[-1])), 1)
-    first = solve_triangular(triangle, moves @ slope.gradient)
-    guess = size * precondition(slope.gradient - first @ changes)
-    second = solve_triangular(triangle, diagonal * first - changes @ guess, trans="T")
-    return guess + second @ moves
+def _slope(at: Pass) -> tuple[Float[Array, "m m"], Scalar]:
+    """The gradient in the factor, and its length over the factor's."""
+    factor, _ = unpack(at.point)
+    gradient = 2 * times((at.directions * at.excess) @ at.directions.T, factor, rank_of(factor))
+    return gradient, jnp.nan_to_num(jnp.linalg.norm(gradient) / jnp.linalg.norm(factor))
 
 
-def _advance(search: Search, trial: Point, slope: Slope, excess: Float[Array, "m m"]) -> Search:
-    """Accept the trial point and pick a new direction, or pick another step along this one."""
-    before, after = search.gradient @ search.direction, slope.gradient @ search.direction
-    gain, hoped = slope.value - search.value, search.step * before
-    unresolved = (hoped <= slope.value_error) & (gain >= -slope.value_error)
-    rises = jnp.where(
-        unresolved, after >= -STILL_STEEP * before, gain >= SUFFICIENT_INCREASE * hoped
-    )
-    first = jnp.isneginf(search.value)
-    accept = first | (rises & (before > 0) & (after <= STILL_STEEP * before))
+def _newton_step(programme: Programme, at: Pass, damping: Scalar) -> tuple[Point, Scalar]:
+    """The next point, and the gain that the quadratic model promises."""
+    (factor, root), (f, w), (slope, steepness) = unpack(at.point), _sample(programme, at), _slope(at)
+    rank, columns, tiny = rank_of(factor), f.T, UNRESOLVED * programme.blocks.n
+    y = times(f, factor, rank)
+    # Absolute values keep the model concave where a constraint is broken.
+    slack = 2 * jnp.abs(at.excess) + damping * steepness + tiny * programme.bound
+    slack = (at.directions * slack) @ at.directions.T
+    mass_slack = 2 * (1 + damping) * jnp.abs(at.shortfall) + tiny
+    cholesky = jnp.linalg.cholesky(slack + 2 * (columns * (w * jnp.sum(y**2, axis=1))) @ f)
+    rough = cho_solve((cholesky, True), jnp.eye(len(factor)))
 
-    move, change = trial - search.point, search.gradient - slope.gradient
-    moves = jnp.concatenate([search.moves[1:], move[None]])
-    changes = jnp.concatenate([search.changes[1:], jnp.where(first, 0, change)[None]])
-    direction = _direction(moves, changes, slope)
-    moved = _new_search(trial, slope.value, slope.gradient, excess, direction, moves, changes)
+    def pull_back(change: Float[Array, " rows"]) -> Point:
+        """How far the gradient falls when the scores rise by `change`."""
+        return 2 * pack(times(columns, (w * change)[:, None] * y, rank), -root * (w @ change))
 
-    short = jnp.where(rises, search.step, search.short)
-    long = jnp.where(rises, search.long, search.step)
-    # The peak of the parabola through both values and the first slope.
-    peak = jnp.nan_to_num(search.step * hoped / (2 * (hoped - gain)))
-    inside = jnp.where(short > 0, (short + long) / 2, jnp.clip(peak, long / 10, long / 2))
-    step = jnp.where(jnp.isfinite(long), inside, 4 * short)
-    stayed = search._replace(step=step, short=short, long=long, trials=search.trials + 1)
-    return select(accept, moved, stayed)
+    def product(move: Point) -> Point:
+        matrix, last = unpack(move)
+        change = 2 * (jnp.sum(times(f, matrix, rank) * y, axis=1) - root * last)
+        return pull_back(change) + pack(times(slack, matrix, rank), mass_slack * last)
+
+    def inverse(move: Point) -> Point:
+        matrix, last = unpack(move)
+        return pack(times(rough, matrix, rank), last / (mass_slack + 4 * root**2 * w.sum()))
+
+    gradient = pack(slope, 2 * at.shortfall * root)
+    small = RESIDUAL**2 * (gradient @ inverse(gradient))
+    move = _conjugate_gradients(product, inverse, gradient, small)
+    # A flat valley in M is curved in its factor. A second solve takes back the scores' own bend.
+    matrix, last = unpack(move)
+    bend = pull_back(jnp.sum(times(f, matrix, rank) ** 2, axis=1) - last**2)
+    return at.point + move - _conjugate_gradients(product, inverse, bend, small), gradient @ move / 2
 
 
-def _new_search(*fields: Any) -> Search:
-    """A search with the given leading fields, about to try a step of one."""
-    zero = jnp.zeros(())
-    return Search._make((*fields, zero + 1, zero, zero + jnp.inf, jnp.zeros((), int)))
+class _Climb(NamedTuple):
+    at: Pass
+    damping: Scalar
+    passes: Int[Array, ""]
+    stuck: Bool[Array, ""]
+
+
+def blank(programme: Programme) -> Pass:
+    """A pass that any other improves on."""
+    shapes = jax.eval_shape(evaluate, programme, jnp.zeros(programme.blocks.width**2 + 1))
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return zeros._replace(objective=zeros.objective - jnp.inf)
 
 
 def ascend(
-    programme: Programme, start: Point, best: Best, max_passes: Int[Array, ""]
-) -> tuple[Search, Best, Int[Array, ""]]:
-    """Climb until certified, stalled or out of passes. The first pass is at `start` itself."""
-    m = programme.blocks.width
-    State = tuple[Search, Best, Array]
+    programme: Programme, start: Point, max_passes: Int[Array, ""], flat: Scalar
+) -> tuple[Pass, Int[Array, ""]]:
+    """Climb from `start`, where the first pass is, until finished, stuck or out of passes.
 
-    def unfinished(state: State) -> Bool[Array, ""]:
-        search, best, passes = state
-        going = (passes < max_passes) & (search.trials < MAX_TRIALS)
-        return going & ~finished(programme, best.certificate)
+    It is stuck on a saddle when the factor's slope is under `flat` times the slope in M.
+    """
+    unresolved = UNRESOLVED * programme.blocks.n
 
-    def one_pass(state: State) -> State:
-        search, best, passes = state
-        trial = search.point + search.step * search.direction
-        candidate, slope, excess = _evaluate(programme, trial)
-        new, old = candidate.certificate, best.certificate
-        better = new.upper - new.lower < old.upper - old.lower
-        better |= new.infeasible | (jnp.isinf(old.upper) & (new.lower > old.lower))
-        return _advance(search, trial, slope, excess), select(better, candidate, best), passes + 1
+    def one_pass(state: _Climb) -> _Climb:
+        first = state.passes == 0
+        trial, promised = jax.lax.cond(
+            first,
+            lambda: (start, jnp.zeros(())),
+            lambda: _newton_step(programme, state.at, state.damping),
+        )
+        new = evaluate(programme, trial)
+        gain = (new.objective - state.at.objective + unresolved) / (promised + unresolved)
+        at = select(first | (gain > 0) | new.finished, new, state.at)
+        change = jnp.where(gain > GOOD_GAIN, DAMP_LESS, jnp.where(gain > POOR_GAIN, 1, DAMP_MORE))
+        damping = state.damping * jnp.where(first, 1, change)
+        stuck = (damping > MOST_DAMPING) | (_slope(at)[1] < flat * at.excess[-1])
+        return _Climb(at, damping, state.passes + 1, stuck)
 
-    still, memory = jnp.zeros_like(start), jnp.zeros((MEMORY, len(start)))
-    search = _new_search(start, -jnp.inf, still, jnp.zeros((m, m)), still, memory, memory)
-    return jax.lax.while_loop(unfinished, one_pass, (search, best, jnp.zeros((), int)))
+    state = _Climb(blank(programme), jnp.float64(FIRST_DAMPING), max_passes * 0, jnp.array(False))
+    state = jax.lax.while_loop(
+        lambda state: (state.passes < max_passes) & ~state.at.finished & ~state.stuck,
+        one_pass,
+        state,
+    )
+    return state.at, state.passes

@@ -1,82 +1,46 @@
 """One pass over the rows: the dual, its gradient, and a certificate that survives rounding.
 
-The dual point is a factor `B` of the pseudo-moment matrix `M = B B^T` and a multiplier `lam` for
-the mass constraint. With scores `s_i = |B^T f_i|^2` and `w_i = min(1, exp(tilt + lam - s_i))`,
+The dual point is a factor `P` of the pseudo-moment matrix `M = P P^T` and a multiplier `lam` for
+the mass constraint. With scores `s_i = |P^T f_i|^2` and `w_i = min(1, exp(tilt + lam - s_i))`,
 
     G = F(w) + <M, sum_i w_i f_i f_i^T - C n I> + lam (n - max_removed - sum_i w_i)
 
 is a lower bound on the optimal value. docs/proof-stable.md derives the rounding allowances.
 """
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from dpgauss_jax.once import once
+from dpgauss_jax.sdp.entropy.blocks import Blocks, block_shape
 from dpgauss_jax.sdp.entropy.features import entropy_weights
 
-FeatureMap = Callable[[Array], Array]
 Scalar = Float[Array, ""]
+Point = Float[Array, " m*m+1"]  # the factor's entries, then the root of the multiplier
 
 UNIT_ROUNDOFF = 2.0**-53
-# A block of features this long stays in cache, and is long enough for a fast matrix product.
-BLOCK_ROWS = 512
-# Scores this far past the tilt give a weight that underflows, and one that is lost beside 1.
-_UNDERFLOW, _NEGLIGIBLE = 700, 40
+# A score this far past the tilt gives a weight that underflows.
+_UNDERFLOW = 700
+# Covers, for each row, a rounded weight times a logarithm as large as `_UNDERFLOW`.
+_WEIGHT_ERROR = 2.0**-41
+# The climb aims inside each constraint, by a margin whose price is this share of the tolerance
+AIM_INSIDE = 0.4
+# and which is at most this share of the moment constraint.
+WIDEST_MARGIN = 1e-3
 
 
-def _block_shape(n: int) -> tuple[int, int]:
-    count = -(-n // BLOCK_ROWS)
-    return count, -(-n // count)
-
-
-def summation_error(n: int, m: int) -> float:
-    """Bounds the relative error of a sum over `n` rows, or of an `m` x `m` eigenvalue problem."""
-    return 2 * UNIT_ROUNDOFF * (sum(_block_shape(n)) + 8 * m + 64)
+def summation_error(n: int) -> float:
+    """Bounds the error of a sum over `n` rows, relative to the sum of its terms' sizes."""
+    _, size, group = block_shape(n)
+    return 1.1 * UNIT_ROUNDOFF * (size + 2 * group + 32)
 
 
 def product_error(m: int) -> float:
-    """Bounds the error of `|B^T f|`, relative to `|B|_F |f|`."""
+    """Bounds the error of `|P^T f|`, relative to `|P|_F |f|`."""
     return 2 * UNIT_ROUNDOFF * (m + 8)
-
-
-class Blocks(eqx.Module):
-    """Rows cut into equal blocks. Absent rows (padding, or not finite) are held at weight zero."""
-
-    rows: Float[Array, "blocks size d"]
-    present: Bool[Array, "blocks size"]
-    norms: Float[Array, "blocks size"]  # |f_i|, and zero where absent
-    n: int = eqx.field(static=True)
-    feature_map: FeatureMap = eqx.field(static=True)
-
-    def __init__(self, rows: Float[Array, "n d"], feature_map: FeatureMap) -> None:
-        self.n, self.feature_map = len(rows), feature_map
-        count, size = _block_shape(self.n)
-        rows = self._pad(rows.astype(jnp.float64), count * size, jnp.nan).reshape(count, size, -1)
-        norms = jax.lax.map(lambda block: jnp.linalg.norm(feature_map(block), axis=-1), rows)
-        self.present = jnp.isfinite(rows).all(axis=-1) & jnp.isfinite(norms)
-        self.norms = jnp.where(self.present, norms, 0)
-        self.rows = jnp.where(self.present[..., None], rows, 0)
-
-    @staticmethod
-    def _pad(array: Array, length: int, value: float) -> Array:
-        widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(array, widths, constant_values=value)
-
-    @property
-    def width(self) -> int:
-        """The number of features."""
-        return jax.eval_shape(self.feature_map, self.rows[0]).shape[-1]
-
-    def weighted_sum(self, weights: Float[Array, " n"]) -> Float[Array, " m"]:
-        """`sum_i w_i f_i`, block by block."""
-        weights = self._pad(weights, self.present.size, 0).reshape(self.present.shape)
-        sums = jax.lax.map(lambda pair: pair[0] @ self.feature_map(pair[1]), (weights, self.rows))
-        return sums.sum(axis=0)
 
 
 class Programme(NamedTuple):
@@ -89,118 +53,116 @@ class Programme(NamedTuple):
     tolerance: Scalar
 
 
-class Sums(NamedTuple):
-    """What a pass adds up. `curved` rows are those whose weight is below one."""
-
-    second_moment: Float[Array, "m m"]  # sum w f f^T
-    curvature: Float[Array, "m m"]  # sum over curved rows of w s f f^T
-    curved_mass: Scalar
-    removed: Scalar  # n - sum w
-    entropy: Scalar  # sum w ln w
-    capped_scores: Scalar  # sum min(s, tilt + lam)
-    farkas_scores: Scalar  # sum min(s, lam)
-    exposure: Scalar  # sum |f| over the rows whose term of G depends on how s was rounded
+def pack(factor: Float[Array, "m m"], root: Scalar) -> Point:
+    return jnp.append(factor.ravel(), root)
 
 
-def sum_rows(
-    programme: Programme, factor: Float[Array, "m m"], multiplier: Scalar
-) -> tuple[Sums, Float[Array, " n"]]:
-    """One pass: the sums, and the very weights that went into them."""
-    blocks, level = programme.blocks, programme.tilt + multiplier
+def unpack(point: Point) -> tuple[Float[Array, "m m"], Scalar]:
+    m = math.isqrt(len(point) - 1)
+    return point[:-1].reshape(m, m), point[-1]
 
-    score_error = product_error(len(factor)) * jnp.linalg.norm(factor)
 
-    def one(block: tuple[Array, ...]) -> tuple[Sums, Array]:
-        rows, present, norms, real = block
-        f = blocks.feature_map(rows)
-        scores = once(jnp.sum((f @ factor) ** 2, axis=-1))
-        # A score that overflowed to NaN fails both comparisons: it is exposed, with weight zero.
-        safe = scores > (jnp.sqrt(level + _NEGLIGIBLE) + score_error * norms) ** 2
-        live = present & (scores < level + _UNDERFLOW)
-        scores = jnp.where(live, scores, level + _UNDERFLOW)
-        w = jnp.where(live, entropy_weights(scores, level), 0)
-        # The compiler may not recompute these, so the floats certified are the floats returned.
-        scores, w = once((scores, w))
-        curved = jnp.where(scores > level, w, 0)
-        terms = jnp.stack(
-            [
-                curved,
-                1 - w,
-                w * jnp.minimum(level - scores, 0),
-                jnp.minimum(scores, level),
-                jnp.minimum(scores, multiplier),
-                jnp.where(safe, 0, norms),
-            ]
-        )
-        totals = jnp.where(real, terms, 0).sum(axis=1)
-        return Sums((f.T * w) @ f, (f.T * (curved * scores)) @ f, *totals), w
-
-    real = (jnp.arange(blocks.present.size) < blocks.n).reshape(blocks.present.shape)
-    inputs = (blocks.rows, blocks.present, blocks.norms, real)
-    if len(real) == 1:
-        return one(jax.tree.map(lambda part: part[0], inputs))
-
-    def add(total: Sums, block: tuple[Array, ...]) -> tuple[Sums, Array]:
-        sums, w = one(block)
-        return jax.tree.map(jnp.add, total, sums), w
-
-    zero = Sums(*[jnp.zeros_like(factor)] * 2, *jnp.zeros(6))
-    sums, weights = jax.lax.scan(add, zero, inputs)
-    return sums, weights.reshape(-1)[: blocks.n]
+def rank_of(factor: Float[Array, "m m"]) -> Int[Array, ""]:
+    """The number of columns up to the last that is not zero."""
+    return jnp.max(jnp.where((factor != 0).any(axis=0), jnp.arange(len(factor)) + 1, 0))
 
 
 class Certificate(NamedTuple):
     """`scale * w` meets the moment constraint, and `lower <= optimal value`.
 
     If it meets the mass constraint too, `F(scale * w) <= upper`; otherwise `upper` is infinite.
+    `solved` says that the scale is 1 and the two bounds are within the tolerance.
     """
 
     scale: Scalar
     lower: Scalar
     upper: Scalar
-    dual: Scalar  # G as computed, and the most that it can be off by
-    dual_error: Scalar
+    solved: Bool[Array, ""]
     infeasible: Bool[Array, ""]
 
 
-def certify(
-    programme: Programme, factor: Float[Array, "m m"], multiplier: Scalar, sums: Sums, top: Scalar
-) -> Certificate:
-    """Turn the sums of a pass into bounds that hold in exact arithmetic.
+class Pass(NamedTuple):
+    """What is known at a point. The objective is G, with a barrier that aims inside."""
 
-    `top` is the largest eigenvalue of `sums.second_moment`, as computed.
-    """
-    n, m, tilt = programme.blocks.n, len(factor), programme.tilt
-    relative, capacity = summation_error(n, m), programme.bound * n
-    allowed = 0.0 if programme.max_removed is None else programme.max_removed
-    trace, mass = jnp.sum(factor**2), n - sums.removed
+    point: Point
+    scores: Float[Array, "blocks size"]
+    weights: Float[Array, "blocks size"]
+    certificate: Certificate
+    objective: Scalar
+    excess: Float[Array, " m"]  # the eigenvalues of the gradient in M
+    directions: Float[Array, "m m"]  # and its eigenvectors
+    shortfall: Scalar  # the gradient in the multiplier
 
-    top += relative * jnp.trace(sums.second_moment)
-    scale = jnp.where(top <= capacity * (1 - relative), 1, capacity * (1 - relative) / top)
-    removed = sums.removed + (1 - scale) * mass
-    upper = scale * (sums.entropy + jnp.log(scale) * mass) + (1 + tilt) * removed
-    upper += relative * n * (2 + tilt)
-    feasible = jnp.isfinite(upper)
+    @property
+    def finished(self) -> Bool[Array, ""]:
+        return self.certificate.solved | self.certificate.infeasible
+
+
+def evaluate(programme: Programme, point: Point) -> Pass:
+    """One pass over the rows."""
+    blocks, (factor, root) = programme.blocks, unpack(point)
+    level, capacity = programme.tilt + root**2, programme.bound * blocks.n
+    scores = once(blocks.scores(factor, rank_of(factor)))
+    live = blocks.present & (scores < level + _UNDERFLOW)
+    scores = jnp.where(live, scores, level + _UNDERFLOW)
+    w = jnp.where(scores > level, jnp.minimum(entropy_weights(scores, level), live), 1)
+    # The compiler may not recompute these, so the floats certified are the floats returned.
+    w = once(w)
+    values, vectors = jnp.linalg.eigh(blocks.second_moment(w))
+    certificate, removed = _certify(programme, point, scores, w, values[-1])
+
+    price = AIM_INSIDE * programme.tolerance
+    trace = jnp.sum(factor**2) + price / (WIDEST_MARGIN * capacity)
+    objective, shortfall = certificate.lower + price * jnp.log(trace), jnp.zeros(())
     if programme.max_removed is not None:
-        feasible &= removed + 2 * relative * jnp.where(scale < 1, n, removed) <= allowed
+        objective += price * jnp.log1p(root**2)
+        shortfall = removed - programme.max_removed + price / (1 + root**2)
+    excess = values - capacity + price / trace
+    return Pass(point, scores, w, certificate, objective, excess, vectors, shortfall)
 
-    price = capacity * trace + multiplier * allowed
-    level = 1 + tilt + multiplier
-    dual = sums.capped_scores + sums.removed - price
-    error = 2 * jnp.sqrt(level * trace) * product_error(m) * sums.exposure
-    error += (relative + m * product_error(m)) * (n * level + price)
-    infeasible = (programme.max_removed is not None) & (sums.farkas_scores - price > error)
-    return Certificate(
-        scale, dual - error, jnp.where(feasible, upper, jnp.inf), dual, error, infeasible
-    )
+
+def _certify(
+    programme: Programme, point: Point, scores: Array, w: Array, top: Scalar
+) -> tuple[Certificate, Scalar]:
+    """The certificate, and the weight removed. `top` is the second moment's top eigenvalue."""
+    blocks, tilt, (factor, root) = programme.blocks, programme.tilt, unpack(point)
+    n, m, level = blocks.n, blocks.width, tilt + root**2
+    summing, capacity = summation_error(n), programme.bound * n
+    allowed = 0.0 if programme.max_removed is None else programme.max_removed
+
+    def terms(block: Array) -> Array:
+        s, kept, base = scores[block], w[block], blocks.base[block]
+        size = (base + jnp.abs(kept - base)) * blocks.squares[block]
+        entropy = kept * jnp.minimum(level - s, 0)
+        each = jnp.stack([1 - kept, entropy, jnp.minimum(s, level), jnp.minimum(s, root**2), size])
+        return jnp.where(block * len(s) + jnp.arange(len(s)) < n, each, 0).sum(axis=1)
+
+    removed, entropy, capped, farkas, size = blocks.total(terms)
+    top += summing * size + 9 * product_error(m) * jnp.maximum(top, capacity)
+    scale = jnp.where(top <= capacity, 1, jnp.nan_to_num(capacity / top) * (1 - summing))
+    scaled = removed + (1 - scale) * (n - removed)
+    price = capacity * jnp.sum(factor**2) * (1 + (m + 4) * product_error(m)) + root**2 * allowed
+    error = (summing + _WEIGHT_ERROR) * n * (2 + level) + 8 * UNIT_ROUNDOFF * price
+    upper = scale * (entropy + jnp.log(scale) * (n - removed)) + (1 + tilt) * scaled + error
+    lower = capped + removed - price - error
+
+    feasible, infeasible = jnp.isfinite(upper), jnp.array(False)
+    if programme.max_removed is not None:
+        feasible &= scaled + 2 * summing * jnp.where(scale < 1, n, removed) <= allowed
+        infeasible = farkas - price > error
+    upper = jnp.where(feasible, upper, jnp.inf)
+    solved = (scale == 1) & (upper - lower <= programme.tolerance)
+    return Certificate(scale, lower, upper, solved, infeasible), removed
 
 
 def attainable_gap(n: int, m: int, bound: float, tilt: float, feature_bound: float) -> float:
     """A tolerance that rounding cannot put out of reach, without the mass constraint.
 
-    It holds for any `n` rows of `m` features, none longer than `feature_bound`.
+    It holds for any `n` rows of `m` features, none longer than `feature_bound`. It is infinite if
+    they may be so long that the proof fails.
     """
-    largest_score = feature_bound**2 * (1 + tilt) / bound
-    summing = (2 * m + 9) * summation_error(n, m)
-    scoring = (5 * m + 24 * (1 + tilt + largest_score)) * product_error(m)
-    return n * (2 + tilt) * (summing + scoring)
+    longest = feature_bound**2 / bound
+    scoring = (20 * math.sqrt(longest * (1 + tilt) * (tilt + 60)) + 2 * m + 40) * product_error(m)
+    summing = (14 * m + 4) * summation_error(n) + 4 * _WEIGHT_ERROR
+    each = scoring + summing + 2 * math.exp(-59) * longest
+    return n * (2 + tilt) * each if each <= 0.1 else math.inf

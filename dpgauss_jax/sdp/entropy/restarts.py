@@ -1,10 +1,10 @@
 """The outer loop, which makes sure that the solver ends.
 
-Rounds alternate between a climb and a probe. A climb starts with a projected gradient step on `M`
-itself, which leaves the saddle points of the factored problem and by itself converges in exact
-arithmetic. A probe is one pass at a given point: first the warm start, then each point of a finite
-lattice in turn. One of those is within rounding of the optimum, so the loop also ends in floating
-point. That is a guarantee of last resort, and says nothing useful about running time.
+Rounds alternate between a probe and a climb. A probe is one pass at a given point: first the warm
+start or M = 0, then each point of a finite lattice in turn. One of those is certified, so the loop
+ends in floating point. That is a guarantee of last resort, and says nothing useful about running
+time. A climb starts from the best M so far, raised in the directions that break the constraint. So
+its factor has no more columns than it needs, and leaves any saddle that the last climb met.
 """
 
 from typing import NamedTuple
@@ -13,24 +13,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dpgauss_jax.sdp.entropy.ascent import Best, Point, ascend, finished, pack, select, unpack
-from dpgauss_jax.sdp.entropy.dual import Certificate, Programme, Scalar
+from dpgauss_jax.sdp.entropy.ascent import ascend, blank, select
+from dpgauss_jax.sdp.entropy.dual import Pass, Point, Programme, Scalar, pack, unpack
 
-# The mean score of a cold start. Large enough that far rows begin with no weight.
-COLD_SCORE = 0.3
-# The least eigenvalue of M after the first restart, as a share of a cold start's.
-RESEED_SHARE = 1e-2
+# The mean score of a first climb. Large enough that far rows begin with no weight.
+FIRST_SCORE = 0.1
+# Each later climb is raised by this share of the last one's raise, and bears a flatter slope.
+LATER_SHARE = 0.03
 FIRST_CLIMB_PASSES = 150
+# Eigenvalues of M under this share of the largest are rounding.
+RANK_FLOOR = 1e-14
 LATTICE_RADIUS = 2**53
 
 
 class _Rounds(NamedTuple):
-    best: Best
+    best: Pass
     passes: Int[Array, ""]
     climbs: Int[Array, ""]
     probing: Bool[Array, ""]
-    climb_start: Point
-    probe: Point
     digits: Int[Array, " m*m"]
 
 
@@ -40,60 +40,62 @@ def next_digits(digits: Int[Array, " k"], radius: int = LATTICE_RADIUS) -> Int[A
     return jnp.where(turns, jnp.where(digits == radius, -radius, digits + 1), digits)
 
 
-def _root(moments: Float[Array, "m m"], floor: Scalar | float) -> Float[Array, "m m"]:
+def _root(moments: Float[Array, "m m"]) -> Float[Array, "m m"]:
+    """A factor whose columns of zeros come last."""
     values, vectors = jnp.linalg.eigh(moments)
-    return vectors * jnp.sqrt(jnp.maximum(values, floor))
+    return (vectors * jnp.sqrt(jnp.where(values > RANK_FLOOR * values[-1], values, 0)))[:, ::-1]
+
+
+def _raised(programme: Programme, at: Pass, share: Scalar) -> Point:
+    (factor, root), broken = unpack(at.point), at.excess >= 0
+    size = share * FIRST_SCORE / programme.bound
+    lift = (at.directions * broken) @ at.directions.T * size / jnp.maximum(broken.sum(), 1)
+    factor = _root(factor @ factor.T + lift)
+    # Rows too long to square leave no directions to go by.
+    everywhere = jnp.sqrt(size / len(factor)) * jnp.eye(len(factor))
+    factor = jnp.where(jnp.isfinite(factor).all(), factor, everywhere)
+    return pack(factor, (programme.max_removed is not None) * jnp.sqrt(jnp.fmax(root**2, share)))
 
 
 def run(
     programme: Programme,
     initial: tuple[Float[Array, "m m"], Scalar] | None,
     max_passes: Int[Array, ""] | None,
-) -> tuple[Best, Int[Array, ""]]:
+) -> tuple[Pass, Int[Array, ""]]:
     """The best point found and the passes made. With no `max_passes`, it ends only if certified."""
-    m, n = programme.blocks.width, programme.blocks.n
-    has_mass = programme.max_removed is not None
-    cold_value = COLD_SCORE / (m * programme.bound)
-    cold = pack(jnp.sqrt(cold_value) * jnp.eye(m), jnp.asarray(float(has_mass)))
-    lipschitz = jnp.maximum(jnp.sum(programme.blocks.norms**4), n * programme.bound**2)
-    spacing = jnp.sqrt((1 + programme.tilt) / programme.bound) / LATTICE_RADIUS
+    spacing = jnp.sqrt(2 * (1 + programme.tilt) / programme.bound) / LATTICE_RADIUS
     # Traced settings could not be checked earlier, and no iteration helps with bad ones.
     posed = (
         (spacing > 0) & jnp.isfinite(spacing) & (programme.tilt >= 0) & (programme.tolerance > 0)
     )
+    nothing = blank(programme)
+    first = nothing.point
+    if initial is not None:
+        first = pack(_root(initial[0]), (programme.max_removed is not None) * jnp.sqrt(initial[1]))
 
     def unfinished(state: _Rounds) -> Bool[Array, ""]:
-        going = posed & ~finished(programme, state.best.certificate)
+        going = posed & ~state.best.finished
         return going if max_passes is None else going & (state.passes < max_passes)
 
     def one_round(state: _Rounds) -> _Rounds:
-        allowed = jnp.where(state.probing, 1, FIRST_CLIMB_PASSES << jnp.minimum(state.climbs, 10))
+        best, passes, climbs, probing, digits = state
+        allowed = jnp.where(probing, 1, FIRST_CLIMB_PASSES << jnp.minimum(climbs, 10))
         if max_passes is not None:
-            allowed = jnp.minimum(allowed, max_passes - state.passes)
-        start = jnp.where(state.probing, state.probe, state.climb_start)
-        search, best, passes = ascend(programme, start, state.best, allowed)
-
-        factor, multiplier = unpack(search.point, m)
-        floor = RESEED_SHARE * 0.1**state.climbs
-        stepped = _root(factor @ factor.T + search.excess / lipschitz, floor * cold_value)
-        restart = pack(stepped, has_mass * jnp.maximum(multiplier, floor))
-        restart = jnp.where(jnp.isfinite(restart).all(), restart, cold)
-        on_lattice = state.probing & (state.climbs > 0)
-        digits = jnp.where(on_lattice, next_digits(state.digits), state.digits)
-        return _Rounds(
-            best,
-            state.passes + passes,
-            jnp.minimum(state.climbs + ~state.probing, 100),
-            ~state.probing,
-            select(on_lattice, state.climb_start, restart),
-            jnp.append(digits * spacing, 0.0),
-            digits,
+            allowed = jnp.minimum(allowed, max_passes - passes)
+        on_lattice, share = probing & (climbs > 0), LATER_SHARE ** (climbs + (initial is not None))
+        start, digits = jax.lax.switch(
+            jnp.where(probing, on_lattice, 2),
+            [
+                lambda: (first, digits),
+                lambda: (jnp.append(digits * spacing, 0.0), next_digits(digits)),
+                lambda: (_raised(programme, best, share), digits),
+            ],
         )
+        found, made = ascend(programme, start, allowed, share * LATER_SHARE)
+        better = found.finished | (passes == 0) | (found.objective > best.objective)
+        climbs = jnp.minimum(climbs + ~probing, 100)
+        return _Rounds(select(better, found, best), passes + made, climbs, ~probing, digits)
 
-    zero, none = jnp.zeros(()), jnp.zeros((), int)
-    nothing = Certificate(zero, zero - jnp.inf, zero + jnp.inf, zero, zero, jnp.array(False))
-    probe = cold if initial is None else pack(_root(initial[0], 0.0), has_mass * initial[1])
-    best, warm = Best(cold, jnp.zeros(n), nothing), jnp.array(initial is not None)
-    state = _Rounds(best, none, none, warm, cold, probe, jnp.zeros(m * m, int))
-    state = jax.lax.while_loop(unfinished, one_round, state)
-    return state.best, state.passes
+    none, digits = jnp.zeros((), int), jnp.zeros(programme.blocks.width**2, int)
+    state = _Rounds(nothing, none, none, jnp.array(True), digits)
+    return jax.lax.while_loop(unfinished, one_round, state)[:2]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from dpgauss_jax.precision import in_float64, is_traced
-from dpgauss_jax.sdp.entropy.dual import FeatureMap
+from dpgauss_jax.sdp.entropy.blocks import FeatureMap
 from dpgauss_jax.sdp.entropy.features import covariance_features, joint_features, mean_features
 from dpgauss_jax.sdp.entropy.solver import solve
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dpgauss_jax.precision import in_float64, is_traced
-from dpgauss_jax.sdp.entropy.ascent import unpack
-from dpgauss_jax.sdp.entropy.dual import Blocks, FeatureMap, Programme
+from dpgauss_jax.sdp.entropy.blocks import Blocks, FeatureMap
+from dpgauss_jax.sdp.entropy.dual import Programme, unpack
 from dpgauss_jax.sdp.entropy.features import mean_features
 from dpgauss_jax.sdp.entropy.restarts import run
 
@@ -146,7 +146,7 @@ def _solve(
     def widen(array: Array) -> Array:
         return jnp.asarray(array, jnp.float64)
 
-    blocks = Blocks(rows, features)
+    blocks = Blocks(rows, features, widen(bound))
     if initial is not None:
         if initial[0].shape != (blocks.width,) * 2:
             raise ValueError(
@@ -156,24 +156,29 @@ def _solve(
         initial = widen(initial[0]), widen(initial[1])
     max_removed = None if max_removed is None else widen(max_removed)
     programme = Programme(blocks, widen(bound), widen(tilt), max_removed, widen(tolerance))
-    (point, weights, certificate), passes = run(programme, initial, max_passes)
+    return solution_of(programme, initial, max_passes)
 
-    weights = certificate.scale * weights
-    factor, multiplier = unpack(point, blocks.width)
-    gap = certificate.upper - certificate.lower
+
+def solution_of(
+    programme: Programme, initial: tuple[Array, Array] | None = None, max_passes: Any = None
+) -> Solution:
+    """`solve` with x64 on and nothing checked, for programmes that share their `Blocks`."""
+    found, passes = run(programme, initial, max_passes)
+    blocks, certificate, (factor, root) = programme.blocks, found.certificate, unpack(found.point)
+    weights = certificate.scale * found.weights
     status = jnp.select(
-        [gap <= programme.tolerance, certificate.infeasible],
+        [certificate.solved, certificate.infeasible],
         [int(SolverStatus.SOLVED), int(SolverStatus.INFEASIBLE)],
         int(SolverStatus.OUT_OF_PASSES),
     )
     return Solution(
-        weights=weights,
+        weights=weights.ravel()[: blocks.n],
         moments=factor @ factor.T,
-        multiplier=multiplier,
-        feature_mean=blocks.weighted_sum(weights) / blocks.n,
+        multiplier=root**2,
+        feature_mean=blocks.feature_mean(weights),
         value=certificate.upper,
         lower_bound=certificate.lower,
-        gap=gap,
+        gap=certificate.upper - certificate.lower,
         passes=passes.astype(jnp.int32),
         status=status.astype(jnp.int32),
     )
