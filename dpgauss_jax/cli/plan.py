@@ -1,7 +1,7 @@
 """Predict the error for a number of rows, or the rows for an error.
 
-It uses public numbers only, and spends no budget. The prediction is for the default method on
-Gaussian rows; heavy tails need more.
+It uses public numbers only, and spends no budget. The prediction is for Gaussian rows; heavy
+tails need more.
 """
 
 import argparse
@@ -21,13 +21,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     given("--error", type=arguments.positive, help="predict the rows for this covariance error")
     add("--outlier-rate", type=arguments.fraction, default=0.0, help="such as 0.05 (default: 0)")
     add("--kappa", type=float, default=1e4, help="a guess at the condition number (default: 1e4)")
+    add("--method", choices=("adaptive", "stable"), default="adaptive", help="as for fit")
     arguments.add_bounds_argument(add)
 
 
 def run(args: argparse.Namespace) -> int:
     from dpgauss_jax.estimators.planning import plan
 
-    names = ("d", "epsilon", "delta", "n", "error", "outlier_rate", "kappa")
+    names = ("d", "epsilon", "delta", "n", "error", "outlier_rate", "kappa", "method")
     arguments.check_bounds(args.bounds)
     # Only the number of columns with a range matters, and a range with no name covers them all.
     ranges = dict(args.bounds)
@@ -37,9 +38,10 @@ def run(args: argparse.Namespace) -> int:
         print(f"With {found.n:,} rows the fit is expected to decline.")
         print(f"It needs about {found.least_rows:,}.")
         return 0
+    method = "default" if args.method == "adaptive" else args.method
     lines = [
         ["", f"error at {found.n:,} rows", f"rows for error {found.covariance_error:.3g}"],
-        ["default method, predicted", f"{found.covariance_error:.3g}", f"{found.n:,}"],
+        [f"{method} method, predicted", f"{found.covariance_error:.3g}", f"{found.n:,}"],
         ["no privacy", f"{found.non_private_error:.3g}", f"{found.non_private_rows:,}"],
     ]
     if found.lower_bound_error is not None:

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Literal, cast
 
 from dpgauss_jax import bounds as limits
 from dpgauss_jax.data.bounds import Bounds, BoundsLike, checked_bounds
@@ -11,6 +12,7 @@ from dpgauss_jax.estimators import arguments
 from dpgauss_jax.estimators.adaptive.forecast import Forecast, forecast, planning_account
 from dpgauss_jax.estimators.adaptive.problem import Problem
 from dpgauss_jax.privacy.budget import Budget, positive_number
+from dpgauss_jax.privacy.door import Portion
 
 # No table is larger; a target that needs more is out of reach.
 _MOST_ROWS = 10**12
@@ -18,7 +20,7 @@ _MOST_ROWS = 10**12
 
 @dataclass(frozen=True)
 class StudyPlan:
-    """A prediction for the default method on Gaussian rows, and what no method could beat.
+    """A prediction for one method on Gaussian rows, and what no method could beat.
 
     Errors are the Mahalanobis one for the mean and the relative Frobenius one for the covariance.
     They are infinite if the fit is expected to decline. The fields named `*_error` are at `n` rows,
@@ -66,6 +68,19 @@ def _ranges(bounds: BoundsLike | None, d: int) -> Bounds:
     return checked_bounds(bounds, d, [*map(str, bounds), *[""] * (d - len(bounds))])
 
 
+def _stable_forecast(problem: Problem, budget: Budget, kappa: float) -> Forecast:
+    """On Gaussian rows the correction is lost in its own noise, so the first estimate stands."""
+    from dpgauss_jax.estimators.stable.method import plan_for
+
+    steps = plan_for(int(problem.usable), problem.d, "gaussian", budget)
+    if not steps.has_enough_rows:
+        return Forecast()
+    first = forecast(
+        problem, planning_account(cast(Budget, Portion(budget, steps.first_share))), kappa
+    )
+    return first._replace(correlation=steps.noise(steps.programme.gaussian_bound))
+
+
 def plan(
     *,
     d: int,
@@ -76,11 +91,13 @@ def plan(
     outlier_rate: float = 0.0,
     kappa: float = 1e4,
     bounds: BoundsLike | None = None,
+    method: Literal["adaptive", "stable"] = "adaptive",
 ) -> StudyPlan:
     """Predict the error at `n` rows, or the rows needed for a covariance `error`. Spends nothing.
 
     `kappa` is a guess at the condition number, which matters little from `clear_rows` on.
-    `bounds` is as for `fit`; only how many columns have them counts.
+    `bounds` is as for `fit`; only how many columns have them counts. For `method="stable"`,
+    `correlation_error` is the noise in its correction, which its error bars count in full.
     """
     budget, rate = Budget(epsilon, delta), arguments.checked_rate(outlier_rate)
     d, kappa = _whole_number("d", d), positive_number("kappa", kappa)
@@ -88,10 +105,15 @@ def plan(
     if (n is None) == (error is None):
         raise ValueError("give either n, to predict the error, or error, to predict the rows")
 
+    if method not in ("adaptive", "stable"):
+        raise ValueError(f"plan predicts the methods 'adaptive' and 'stable', not {method!r}")
     ranges, account = _ranges(bounds, d), planning_account(budget)
 
     def at(rows: int) -> Forecast:
-        return forecast(Problem(d, rows, ranges, rate), account, kappa)
+        problem = Problem(d, rows, ranges, rate)
+        if method == "stable":
+            return _stable_forecast(problem, budget, kappa)
+        return forecast(problem, account, kappa)
 
     def fewest_rows(reaches: Callable[[Forecast], bool]) -> int:
         low, high = 1, _MOST_ROWS

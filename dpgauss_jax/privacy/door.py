@@ -129,6 +129,35 @@ def tally(rows: Rows, *statistics: Statistic) -> tuple[Total, ...]:
     )
 
 
+def as_total(value: Float[Array, " size"], largest: float, sensitivity: Sensitivity) -> Total:
+    """A function of the whole table whose sensitivity, rounding included, is proved elsewhere.
+
+    Entries are clipped to the public `largest`, which moves no two values apart.
+    """
+    step = 2.0 ** -min(40, 60 - math.ceil(math.log2(largest)))
+    steps = xp.round(xp.clip(value, -largest, largest) / step).astype(np.int64)
+    return Total(steps, step, sensitivity)
+
+
+class Portion(NamedTuple):
+    """A share of a budget. Accounts on shares that add up to 1 compose as one account would."""
+
+    whole: Budget
+    share: float
+
+    @property
+    def pure(self) -> bool:
+        return self.whole.pure
+
+    @property
+    def strength(self) -> float:
+        return self.whole.strength * (self.share if self.pure else math.sqrt(self.share))
+
+    @property
+    def rounding_epsilon(self) -> float:
+        return self.whole.rounding_epsilon * self.share
+
+
 class Noisy(NamedTuple):
     """A released sum, and the standard deviation of the noise in each of its entries."""
 
@@ -155,7 +184,7 @@ class Account:
     pure: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def open(cls, budget: Budget, key: PRNGKeyArray, steps: tuple[str, ...]) -> "Account":
+    def open(cls, budget: Budget | Portion, key: PRNGKeyArray, steps: tuple[str, ...]) -> "Account":
         """An account with nothing spent on the named steps. `key` is used for nothing else."""
         secret = Secret(to_host(jax.random.key_data(secret_key(key))))
         strength, rounding = np.asarray(budget.strength), np.asarray(budget.rounding_epsilon)

@@ -1,6 +1,7 @@
-"""`fit(method="stable")`: a private centre and whitening, then the paper's three steps."""
+"""`fit(method="stable")`: a first estimate, corrected by the programme's noisy feature mean."""
 
 import dataclasses
+import math
 from typing import Any, cast
 
 import jax
@@ -8,36 +9,41 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dpgauss_jax.data.rows import ArrayRows
-from dpgauss_jax.diagnostics import Uncertainty
+from dpgauss_jax.diagnostics import Protection, Uncertainty
 from dpgauss_jax.estimators import adaptive
 from dpgauss_jax.estimators.request import Estimate, Request, too_few_rows
-from dpgauss_jax.estimators.stable.plan import Plan, part_of, spending_of
-from dpgauss_jax.estimators.stable.programme import StableProgramme, Target
-from dpgauss_jax.estimators.stable.release import release
+from dpgauss_jax.estimators.stable.guarantee import Moments, error_bounds
+from dpgauss_jax.estimators.stable.plan import Plan
+from dpgauss_jax.estimators.stable.programme import VARIANCE_FLOOR, StableProgramme, Target
+from dpgauss_jax.estimators.stable.release import noisy_moments
+from dpgauss_jax.estimators.stable.witness import GRID_SIZE
 from dpgauss_jax.gaussian import spectrum
 from dpgauss_jax.precision import in_float64
-from dpgauss_jax.privacy.door import screen
-from dpgauss_jax.privacy.report import Spending
+from dpgauss_jax.privacy.budget import Budget
+from dpgauss_jax.privacy.door import Portion, screen
 from dpgauss_jax.privacy.truncated_laplace import approximate_budget
-from dpgauss_jax.status import is_ok
+from dpgauss_jax.status import Status, is_ok
 
-PRECONDITION = "centre and whitening"
-# Of both epsilon and delta. The programme needs a whitening good to about a tenth, no better.
-PRECONDITION_SHARE = 0.3
+# Of mu squared. It doubles the first estimate's noise, and adds 15% to the correction's.
+FIRST_SHARE = 0.25
+# Noise alone passes its usual largest size by this many deviations about one time in a hundred.
+CLEARANCE = 2.0
+
+
+def plan_for(n: int, d: int, target: Target, budget: Budget) -> Plan:
+    budget = approximate_budget(budget.epsilon, budget.delta, "method='stable'")
+    return Plan(StableProgramme(n, d, target), budget, first_share=FIRST_SHARE)
 
 
 def estimate(request: Request) -> Estimate:
     """Estimate whichever of the mean and the covariance is not known."""
-    budget = approximate_budget(request.budget.epsilon, request.budget.delta, "method='stable'")
-    n, d, rest = request.rows.n, request.rows.d, 1 - PRECONDITION_SHARE
-    plan = Plan(StableProgramme(n, d, _target(request)), part_of(budget, rest, rest))
-    later = {step: (rest * e, rest * f) for step, (e, f) in plan.shares.items()}
-    spending = spending_of({PRECONDITION: (PRECONDITION_SHARE,) * 2, **later})
+    plan = plan_for(request.rows.n, request.rows.d, _target(request), request.budget)
     if not plan.has_enough_rows:
-        return too_few_rows(d, plan.rows_needed, spending)
+        return too_few_rows(request.rows.d, plan.rows_needed, plan.spending)
 
     first, second = jax.random.split(request.key)
-    share = part_of(budget, PRECONDITION_SHARE, PRECONDITION_SHARE)
+    # The default method does nothing with its budget but open an account on it.
+    share = cast(Budget, Portion(plan.budget, plan.first_share))
     rough = adaptive.estimate(dataclasses.replace(request, key=first, budget=share))
     rough = dataclasses.replace(
         rough,
@@ -46,8 +52,7 @@ def estimate(request: Request) -> Estimate:
         if request.known_covariance is None
         else request.known_covariance,
     )
-    x = cast(ArrayRows, request.rows).x
-    return _refine(x, rough, plan, request.outlier_rate, spending, second)
+    return _refine(cast(ArrayRows, request.rows).x, rough, plan, request.outlier_rate, second)
 
 
 def _target(request: Request) -> Target:
@@ -70,27 +75,43 @@ def _whiten(
     return jnp.where(complete[:, None], (x - centre) @ whitener + filler @ empty, filler)
 
 
+def denoised(noisy: Moments, noise: Array) -> Moments:
+    """Keep the parts of the correction that stand clear of the noise."""
+    d = len(noisy.mean)
+    mean = noisy.mean * (jnp.linalg.norm(noisy.mean) > noise * (math.sqrt(d) + CLEARANCE))
+    values, vectors = jnp.linalg.eigh(noisy.covariance - jnp.eye(d))
+    clear = jnp.abs(values) > noise * (2 * math.sqrt(d) + CLEARANCE)
+    variances = jnp.maximum(1 + values * clear, VARIANCE_FLOOR)
+    return Moments(mean, (vectors * variances) @ vectors.T)
+
+
 @in_float64
-def _refine(
-    x: Any, rough: Estimate, plan: Plan, outlier_rate: float, spending: Spending, key: PRNGKeyArray
-) -> Estimate:
-    started = is_ok(rough.code)
-    centre = jnp.where(started, rough.mean, jnp.nan)
+def _refine(x: Any, rough: Estimate, plan: Plan, rate: float, key: PRNGKeyArray) -> Estimate:
+    started, programme, nan = is_ok(rough.code), plan.programme, jnp.float64(jnp.nan)
+    centre = jnp.where(started, rough.mean, nan)
     factors = spectrum(jnp.asarray(rough.covariance))
     root = factors.root()
-    white = release(_whiten(x, centre, factors.whitener(), root), plan, outlier_rate, key)
+    z = _whiten(x, centre, factors.whitener(), root)
+    (features, noise), found, _ = noisy_moments(z, plan, rate, key)
+    noisy = Moments.of(features, programme)
+    white = denoised(noisy, noise)
 
-    covariance = rough.covariance
-    if plan.programme.target != "mean":
-        covariance = root.T @ white.covariance @ root
-        covariance = (covariance + covariance.T) / 2
+    covariance = root.T @ white.covariance @ root
+    bounds = error_bounds(programme, rate, found, noisy, noise, white)
+    if programme.target != "mean":  # directions that the first estimate lacks were never examined
+        bounds = jnp.where((factors.rank() < programme.d) & (bounds > 0), jnp.inf, bounds)
+    radius, declined = jnp.float64(programme.radius), started & (found.place == GRID_SIZE)
     rows = jnp.float64(len(x)) if rough.uncertainty is None else rough.uncertainty.rows
+    noises = noise * (programme.target != "covariance"), noise * (programme.target != "mean")
     return Estimate(
         mean=centre + white.mean @ root,
-        covariance=covariance,
-        code=jnp.where(started & ~white.ok, white.code, rough.code).astype(jnp.int32),
-        rows_needed=jnp.where(started, jnp.nan, rough.rows_needed),
-        spending=spending,
-        uncertainty=Uncertainty(rows, root.T, white.mean_noise, jnp.sqrt(2 / white.samples)),
+        covariance=(covariance + covariance.T) / 2,
+        code=jnp.where(declined, Status.TOO_MANY_OUTLIERS, rough.code).astype(jnp.int32),
+        rows_needed=jnp.where(started, nan, rough.rows_needed),
+        spending=plan.spending,
+        uncertainty=Uncertainty(rows, root.T, noises[0], math.sqrt(2) * noises[1]),
+        protection=Protection(jnp.float64(rate), nan, radius, nan, None, None, *bounds)
+        if rate
+        else None,
         located=rough.located,
     )

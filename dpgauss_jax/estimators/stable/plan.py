@@ -5,23 +5,29 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from dpgauss_jax.estimators.stable.programme import (
+    TAIL_SHARE,
     StableProgramme,
     Target,
     covariance_sensitivity,
     feature_mean_sensitivity,
+    removal_cost_sensitivity,
 )
-from dpgauss_jax.estimators.stable.rate import Rule, selection_slack
-from dpgauss_jax.estimators.stable.witness import witness_slack
+from dpgauss_jax.estimators.stable.rate import DECLINE_CHANCE, Rule, selection_slack
+from dpgauss_jax.estimators.stable.witness import QUERIES, WITNESS
 from dpgauss_jax.privacy.budget import Budget
+from dpgauss_jax.privacy.door import Portion
 from dpgauss_jax.privacy.gaussian_sampling import grid_sampling_count
 from dpgauss_jax.privacy.report import Spending
 
-SELECTION, WITNESS, MEAN, COVARIANCE = "rate selection", "witness check", "mean", "covariance"
+FIRST, SELECTION, MOMENTS = "centre and whitening", "rate selection", "moments"
+MEAN, COVARIANCE = "mean", "covariance"
 
-# Shares of (epsilon, delta). The tests' noise is in rows and the releases' in roots of n rows, so
-# the tests need little. The witness check's share keeps its noise within the selection's slack.
+# Of mu squared. The tests' noise is in rows and the release's in roots of n rows, so they need little.
+WITNESS_SHARE = 0.02
+# The paper's route composes its steps by adding up these shares of (epsilon, delta).
 _TESTS = {SELECTION: (0.05, 0.2), WITNESS: (0.08, 0.0)}
 SPLITS: dict[Target, dict[str, tuple[float, float]]] = {
     "mean": {**_TESTS, MEAN: (0.87, 0.8)},
@@ -42,56 +48,71 @@ _MOST_ROWS = 2**36
 MAX_SAMPLES_PER_ROW = 64
 
 
-def part_of(budget: Budget, epsilon_share: float, delta_share: float) -> Budget:
-    return Budget(
-        budget.epsilon * epsilon_share * _SPENDABLE, budget.delta * delta_share * _SPENDABLE
-    )
-
-
-def spending_of(shares: dict[str, tuple[float, float]]) -> Spending:
-    epsilons, deltas = np.array(list(shares.values())).T
-    return Spending(tuple(shares), epsilons, "basic", deltas)
-
-
 @dataclass(frozen=True)
 class Plan:
-    """A programme, and the budget for the paper's three steps on it."""
+    """A programme and its budget, of which `first_share` went to the centre and whitening.
+
+    The rule `"cost"` has one Gaussian-DP account. `"paper"` is the paper's route.
+    """
 
     programme: StableProgramme
     budget: Budget
     rule: Rule = "cost"
+    first_share: float = 0.0
 
     @property
-    def shares(self) -> dict[str, tuple[float, float]]:
-        return SPLITS[self.programme.target]
+    def portion(self) -> Portion:
+        return Portion(self.budget, 1 - self.first_share)
+
+    @property
+    def spending(self) -> Spending:
+        if self.rule == "paper":
+            split = SPLITS[self.programme.target]
+            epsilons, deltas = np.array(list(split.values())).T
+            return Spending(tuple(split), epsilons, "basic", deltas)
+        rest = self.portion.share
+        shares = {FIRST: self.first_share} if self.first_share else {}
+        shares |= {WITNESS: rest * WITNESS_SHARE, MOMENTS: rest * (1 - WITNESS_SHARE)}
+        return Spending(tuple(shares), np.array(list(shares.values())), "gaussian")
 
     def budget_for(self, step: str) -> Budget:
-        return part_of(self.budget, *self.shares[step])
+        """The budget of one step of the paper's route."""
+        epsilon, delta = (_SPENDABLE * share for share in SPLITS[self.programme.target][step])
+        return Budget(self.budget.epsilon * epsilon, self.budget.delta * delta)
 
-    def mean_noise(self, bound: float | None = None) -> float:
-        """The standard deviation of the noise in each whitened coordinate of the mean."""
-        return feature_mean_sensitivity(self.programme, bound) / self.budget_for(MEAN).strength
+    def noise(self, bound: float | None = None) -> float:
+        """The standard deviation of the noise in each entry of the feature mean."""
+        strength = self.portion.strength * math.sqrt(1 - WITNESS_SHARE)
+        if self.rule == "paper":
+            strength = self.budget_for(MEAN).strength
+        return feature_mean_sensitivity(self.programme, bound) / strength
 
-    def samples(self, bound: float | None = None) -> int:
-        """The k of Gaussian sampling."""
-        sensitivity = covariance_sensitivity(self.programme, bound)
+    def samples(self, bound: float | None = None) -> float:
+        """The k of Gaussian sampling, or the k that would be as noisy."""
+        if self.rule != "paper":
+            return self.noise(bound) ** -2
+        sensitivity = min(covariance_sensitivity(self.programme, bound), 1)
         allowed = grid_sampling_count(sensitivity, self.budget_for(COVARIANCE))
         return min(allowed, MAX_SAMPLES_PER_ROW * self.programme.n)
 
     @property
+    def slack(self) -> float:
+        """The rows beyond the declared outliers that the tests give up, for noise and the radius."""
+        if self.rule == "paper":
+            return selection_slack(self.programme, self.budget_for(SELECTION), self.rule)
+        strength = self.portion.strength * math.sqrt(WITNESS_SHARE / QUERIES)
+        noise = removal_cost_sensitivity(self.programme) / strength
+        return 2 * TAIL_SHARE * self.programme.n - special.ndtri(DECLINE_CHANCE) * noise
+
+    @property
     def has_enough_rows(self) -> bool:
         """Whether a release would be worth having, even at the largest constant."""
-        n, d = self.programme.n, self.programme.d
-        if n < 2:
-            return False
-        slack = max(
-            selection_slack(self.programme, self.budget_for(SELECTION), self.rule),
-            witness_slack(self.programme, self.budget_for(WITNESS).epsilon),
-        )
+        n, d, target = self.programme.n, self.programme.d, self.programme.target
         return (
-            slack <= MAX_SLACK_SHARE * n
-            and (MEAN not in self.shares or self.mean_noise() * math.sqrt(d) <= MAX_MEAN_NOISE)
-            and (COVARIANCE not in self.shares or self.samples() >= MIN_SAMPLES_PER_COLUMN * d)
+            n >= 2
+            and self.slack <= MAX_SLACK_SHARE * n
+            and (target == COVARIANCE or self.noise() * math.sqrt(d) <= MAX_MEAN_NOISE)
+            and (target == MEAN or self.samples() >= MIN_SAMPLES_PER_COLUMN * d)
         )
 
     @functools.cached_property

@@ -20,17 +20,18 @@ from scipy import special
 from dpgauss_jax.data.arrays import real_array
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import public_number
-from dpgauss_jax.sdp.entropy.dual import FeatureMap, attainable_gap, summation_error
+from dpgauss_jax.sdp.entropy.blocks import Blocks, FeatureMap
+from dpgauss_jax.sdp.entropy.dual import Programme, attainable_gap, product_error, summation_error
 from dpgauss_jax.sdp.entropy.features import covariance_features, joint_features, mean_features
 from dpgauss_jax.sdp.entropy.robust import sampling_excess
-from dpgauss_jax.sdp.entropy.solver import Solution, solve
+from dpgauss_jax.sdp.entropy.solver import Solution, solution_of
 from dpgauss_jax.symmetric import smat
 
 Target = Literal["mean", "covariance", "gaussian"]
 
 TILT = 1.0
-# A larger gap adds to the noise: this one adds 9% to the sensitivity.
-TOLERANCE = 1e-3
+# A larger gap adds to the noise: this one adds 0.5% to the sensitivity.
+TOLERANCE = 1e-2
 # The radius cuts off this share of a Gaussian whose covariance is the bound times the identity.
 TAIL_SHARE = 1e-4
 # Room in the default bound for a centre and a whitening that are themselves estimates.
@@ -114,6 +115,10 @@ class StableProgramme:
         z = self.checked(z).astype(jnp.float64)
         return jnp.where(jnp.sum(z**2, axis=1, keepdims=True) <= self.radius**2, z, jnp.nan)
 
+    def blocks(self, z: Any) -> Blocks:
+        """The rows as the solver reads them, for any constant."""
+        return Blocks(self.within_radius(jnp.asarray(z)), self.features, 1.0)
+
     def clamp(self, bound: Any) -> Any:
         """A constant to solve at, kept in the range that the proofs cover. None is the largest."""
         if bound is None:
@@ -121,19 +126,15 @@ class StableProgramme:
         return jnp.fmin(jnp.fmax(jnp.asarray(bound, jnp.float64), 1), self.largest_bound)
 
 
-@in_float64
-def certified_solution(
-    z: Float[ArrayLike, "n d"], programme: StableProgramme, bound: ArrayLike | None = None
-) -> Solution:
+def certified_solution(blocks: Blocks, programme: StableProgramme, bound: Any) -> Solution:
     """Solve without the mass constraint, for as long as it takes. Not private."""
-    return solve(
-        programme.within_radius(jnp.asarray(z)),
-        programme.clamp(bound),
-        features=programme.features,
-        tilt=TILT,
-        tolerance=programme.tolerance(),
-        max_passes=None,
-    )
+    bound, tilt, gap = map(jnp.float64, (programme.clamp(bound), TILT, programme.tolerance()))
+    return solution_of(Programme(blocks, bound, tilt, None, gap))
+
+
+@in_float64
+def _solution(z: Any, programme: StableProgramme, bound: ArrayLike | None) -> Solution:
+    return certified_solution(programme.blocks(z), programme, bound)
 
 
 def cost_in_rows(solution: Solution) -> Float[Array, ""]:
@@ -145,7 +146,7 @@ def removal_cost(
     z: Float[ArrayLike, "n d"], programme: StableProgramme, bound: ArrayLike | None = None
 ) -> Float[Array, ""]:
     """About how many rows must go for the rest to meet `bound`. Not private until noised."""
-    return cost_in_rows(certified_solution(z, programme, bound))
+    return cost_in_rows(_solution(z, programme, bound))
 
 
 def removal_cost_sensitivity(programme: StableProgramme) -> float:
@@ -157,19 +158,24 @@ def weighted_feature_mean(
     z: Float[ArrayLike, "n d"], programme: StableProgramme, bound: ArrayLike | None = None
 ) -> Float[Array, " m"]:
     """`(1/n) sum_i w_i f_i` at the certified weights. Not private until noised."""
-    return certified_solution(z, programme, bound).feature_mean
+    return _solution(z, programme, bound).feature_mean
 
 
 def feature_mean_sensitivity(programme: StableProgramme, bound: float | None = None) -> float:
     """The most that replacing one row moves `weighted_feature_mean`, in the Euclidean norm."""
-    n, m, largest = programme.n, programme.width, programme.largest_bound
+    n, largest = programme.n, programme.largest_bound
     capacity = n * (largest if bound is None else min(max(bound, 1), largest))
-    divergence = 2 * (TILT if TILT >= 1 else math.exp(TILT - 1))
-    shared_rows = math.sqrt(divergence * capacity)
+    shared_rows = math.sqrt(
+        2 * (TILT + programme.tolerance()) * capacity
+    )  # for a tilt of 1 or more
     replaced_row = 2 * min(programme.feature_bound, math.sqrt(capacity))
-    inexact = 2 * math.sqrt(2 * programme.tolerance() * capacity)
-    rounding = 16 * summation_error(n, m) * (programme.feature_bound + m)
-    return _SAFETY * ((shared_rows + replaced_row + inexact) / n + rounding)
+    return _SAFETY * ((shared_rows + replaced_row) / n + 2 * _rounding(programme))
+
+
+def _rounding(programme: StableProgramme) -> float:
+    """Covers the error in one feature mean, and in the two eigendecompositions that may follow."""
+    relative = summation_error(programme.n) + 8 * product_error(programme.d)
+    return 8 * relative * (programme.feature_bound + programme.width)
 
 
 @in_float64
@@ -187,6 +193,5 @@ def largest_variance(programme: StableProgramme) -> float:
 
 def covariance_sensitivity(programme: StableProgramme, bound: float | None = None) -> float:
     """The relative sensitivity of `floored_covariance`, as Gaussian sampling needs it."""
-    size = programme.feature_bound + programme.d
-    floor = VARIANCE_FLOOR - 8 * summation_error(programme.n, programme.width) * size
+    floor = VARIANCE_FLOOR - _rounding(programme)
     return math.sqrt(2) * feature_mean_sensitivity(programme, bound) / max(floor, 1e-300)

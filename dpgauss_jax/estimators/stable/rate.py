@@ -41,6 +41,12 @@ def checked_rate(outlier_rate: float) -> float:
     return rate
 
 
+def checked_rule(rule: Rule) -> Rule:
+    if rule not in ("cost", "paper"):
+        raise ValueError(f"rule must be 'cost' or 'paper', got {rule!r}")
+    return rule
+
+
 def interval_length(programme: StableProgramme, budget: Budget) -> int:
     """The paper's L: a score of L clears the threshold L / 2 by the margin of DP-Selection."""
     margin = selection_margin(
@@ -55,10 +61,8 @@ def interval_length(programme: StableProgramme, budget: Budget) -> int:
 
 def selection_slack(programme: StableProgramme, budget: Budget, rule: Rule) -> float:
     """The rows beyond the declared outliers that the selection may give up, for its noise."""
-    if rule not in ("cost", "paper"):
-        raise ValueError(f"rule must be 'cost' or 'paper', got {rule!r}")
     tail = 2 * TAIL_SHARE * programme.n
-    if rule == "paper":
+    if checked_rule(rule) == "paper":
         return tail + interval_length(programme, budget)
     return tail + truncated_laplace_margin(
         DECLINE_CHANCE,

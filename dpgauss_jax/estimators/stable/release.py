@@ -1,6 +1,5 @@
 """The paper's robust estimators, for rows that are already roughly centred and white."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +11,10 @@ from dpgauss_jax.data.arrays import real_array
 from dpgauss_jax.estimators.stable.plan import (
     COVARIANCE,
     MEAN,
+    MOMENTS,
     SELECTION,
-    WITNESS,
+    WITNESS_SHARE,
     Plan,
-    spending_of,
 )
 from dpgauss_jax.estimators.stable.programme import (
     StableProgramme,
@@ -24,10 +23,16 @@ from dpgauss_jax.estimators.stable.programme import (
     floored_covariance,
     largest_variance,
 )
-from dpgauss_jax.estimators.stable.rate import Rule, checked_rate, select_outlier_rate
-from dpgauss_jax.estimators.stable.witness import on_grid, search_grid, witness_grid
+from dpgauss_jax.estimators.stable.rate import Rule, checked_rate, checked_rule, select_outlier_rate
+from dpgauss_jax.estimators.stable.witness import (
+    WITNESS,
+    Witness,
+    on_grid,
+    search_grid,
+    witness_grid,
+)
 from dpgauss_jax.precision import in_float64
-from dpgauss_jax.privacy.door import Account, Sensitivity, Total
+from dpgauss_jax.privacy.door import Account, Noisy, Sensitivity, as_total
 from dpgauss_jax.privacy.gaussian_sampling import sample_on_grid
 from dpgauss_jax.privacy.members import member_key
 from dpgauss_jax.privacy.noise import GaussianNoise
@@ -35,9 +40,6 @@ from dpgauss_jax.privacy.randomness import is_seeded
 from dpgauss_jax.privacy.report import Privacy
 from dpgauss_jax.privacy.truncated_laplace import approximate_budget
 from dpgauss_jax.status import Status, describe, is_ok
-
-# The mean is released on a grid of this spacing, so that its low bits say nothing.
-_GRID_STEP = 2.0**-44
 
 
 class StableRelease(eqx.Module):
@@ -48,10 +50,11 @@ class StableRelease(eqx.Module):
         covariance: The second moment about zero; the identity if only the mean was estimated.
         code: A `Status`.
         rows_needed: How many rows would do, if there were too few; otherwise NaN.
-        outlier_rate: The rate selected in step 1.
+        outlier_rate: The share of rows that the witness check allowed to go.
         bound: The constant that the witness check found.
         mean_noise: The standard deviation of the noise in each entry of the mean.
-        samples: The k of Gaussian sampling; infinite if the covariance was not estimated.
+        samples: The k of Gaussian sampling, or the k that would leave as much noise; infinite if
+            the covariance was not estimated.
     """
 
     mean: Float[Array, " d"]
@@ -87,7 +90,8 @@ def stable_mean(
     """The private, robust mean of rows whose good part has a second moment near the identity.
 
     It is (epsilon, delta)-DP for any rows, and declines those that are not as described. `bound` is
-    the most that the second moment may be, and `rule` goes to `select_outlier_rate`.
+    the most that the second moment may be, and `rule="paper"` takes the paper's own route:
+    rate selection by stability, Gaussian sampling and basic composition, for much more noise.
     """
     return _checked_release("mean", z, epsilon, delta, outlier_rate, bound, rule, key)
 
@@ -138,67 +142,85 @@ def _checked_release(
     if z.ndim != 2:
         raise ValueError(f"expected rows of shape (n, d), got {z.shape}")
     programme = StableProgramme(z.shape[0], z.shape[1], target, bound)
-    plan = Plan(programme, approximate_budget(epsilon, delta, "the stable method"), rule)
-    return release(programme.checked(z), plan, checked_rate(outlier_rate), member_key(key, z))
+    plan = Plan(
+        programme, approximate_budget(epsilon, delta, "the stable method"), checked_rule(rule)
+    )
+    return _release(programme.checked(z), plan, checked_rate(outlier_rate), member_key(key, z))
+
+
+def noisy_moments(
+    z: Any, plan: Plan, outlier_rate: float, key: PRNGKeyArray
+) -> tuple[Noisy, Witness, Float[Array, ""]]:
+    """The noisy feature mean, the witness without its statistic, and the rate that it was allowed."""
+    rate = jnp.float64(outlier_rate + plan.slack / plan.programme.n)
+    account = Account.open(plan.portion, key, (WITNESS, MOMENTS))
+    found, account = search_grid(z, plan.programme, rate, account, WITNESS_SHARE)
+    noisy = _noisy(found.statistic, found.place, plan.programme, account, MOMENTS)
+    return noisy, found._replace(statistic=noisy.value), rate
+
+
+def _noisy(
+    statistic: Array, place: Array, programme: StableProgramme, account: Account, step: str
+) -> Noisy:
+    """Spend what is left on entries of the feature mean, at the constant that was found."""
+    moves = [feature_mean_sensitivity(programme, bound) for bound in witness_grid(programme)]
+    move = jnp.take(jnp.asarray(moves), place, mode="clip")
+    sensitivity = Sensitivity(move, GaussianNoise(len(statistic)), move)
+    return account.release(
+        as_total(statistic, largest_variance(programme), sensitivity), 1.0, step
+    )[0]
+
+
+# The rate, the place of the constant, the mean and its noise, and the covariance and its samples.
+_Parts = tuple[Array, Array, Array, Array, Array, Array]
+
+
+def _in_one_account(z: Any, plan: Plan, outlier_rate: float, key: PRNGKeyArray) -> _Parts:
+    (value, noise), found, rate = noisy_moments(z, plan, outlier_rate, key)
+    d = plan.programme.d
+    covariance = jnp.eye(d) if plan.programme.target == MEAN else floored_covariance(value, d)
+    return rate, found.place, value[:d], noise, covariance, noise**-2
+
+
+def _as_in_the_paper(z: Any, plan: Plan, outlier_rate: float, key: PRNGKeyArray) -> _Parts:
+    programme, d, keys = plan.programme, plan.programme.d, jax.random.split(key, 4)
+    budget: Any = vars(plan.budget_for(SELECTION))
+    rate = select_outlier_rate(z, programme, outlier_rate, **budget, rule="paper", key=keys[0])
+    # No query passes at a NaN rate, so a decline in step 1 carries through.
+    account = Account.open(plan.budget_for(WITNESS), keys[1], (WITNESS,))
+    place, statistic, *_ = search_grid(z, programme, rate, account, 1)[0]
+    mean, noise, covariance, samples = jnp.zeros(d), jnp.zeros(()), jnp.eye(d), jnp.zeros(())
+    if programme.target != COVARIANCE:
+        account = Account.open(plan.budget_for(MEAN), keys[2], (MEAN,))
+        mean, noise = _noisy(statistic[:d], place, programme, account, MEAN)
+    if programme.target != MEAN:
+        samples = on_grid([plan.samples(bound) for bound in witness_grid(programme)], place)
+        exact, largest = floored_covariance(statistic, d), largest_variance(programme)
+        count = jnp.nan_to_num(samples, nan=1)
+        covariance = sample_on_grid(exact, count, largest, plan.budget_for(COVARIANCE), keys[3])
+    return rate, place, mean, noise, covariance, samples
 
 
 @in_float64
-def release(z: Any, plan: Plan, outlier_rate: float, key: PRNGKeyArray) -> StableRelease:
-    """The three steps. Each is private by itself, so all run, and a decline blanks the result."""
+def _release(z: Any, plan: Plan, outlier_rate: float, key: PRNGKeyArray) -> StableRelease:
+    """Each step is private by itself, so all run, and a decline blanks the result."""
     programme, d, nan = plan.programme, plan.programme.d, jnp.float64(jnp.nan)
-    privacy = Privacy(
-        plan.budget.epsilon, plan.budget.delta, spending_of(plan.shares), is_seeded(key)
-    )
+    privacy = Privacy(plan.budget.epsilon, plan.budget.delta, plan.spending, is_seeded(key))
     if not plan.has_enough_rows:
         code, needed = jnp.int32(Status.TOO_FEW_ROWS), jnp.float64(plan.rows_needed)
         blanks = jnp.full(d, nan), jnp.full((d, d), nan)
         return StableRelease(*blanks, code, needed, nan, nan, nan, nan, privacy)
 
-    keys, budget = jax.random.split(key, 4), plan.budget_for(SELECTION)
-    rate = select_outlier_rate(
-        z,
-        programme,
-        outlier_rate,
-        epsilon=budget.epsilon,
-        delta=budget.delta,
-        rule=plan.rule,
-        key=keys[0],
-    )
-    # No query passes at a NaN rate, so a decline in step 1 carries through.
-    index, statistic = search_grid(z, programme, rate, plan.budget_for(WITNESS).epsilon, keys[1])
-    grid = witness_grid(programme)
-    bound = on_grid(grid, index)
+    route = _as_in_the_paper if plan.rule == "paper" else _in_one_account
+    rate, place, mean, noise, covariance, samples = route(z, plan, outlier_rate, key)
+    bound = on_grid(witness_grid(programme), place)
     ok = jnp.isfinite(bound)
-
-    mean, covariance, noise, samples = (
-        jnp.zeros(d),
-        jnp.eye(d),
-        jnp.zeros(()),
-        jnp.float64(math.inf),
+    mean, noise, covariance, samples = (
+        jnp.where(ok, part, nan) for part in (mean, noise, covariance, samples)
     )
-    if MEAN in plan.shares:
-        sensitivity = on_grid([feature_mean_sensitivity(programme, c) for c in grid], index)
-        mean, noise = _noisy_mean(statistic[:d], sensitivity, plan, keys[2])
-        mean = jnp.where(ok, mean, nan)
-    if COVARIANCE in plan.shares:
-        samples = on_grid([plan.samples(c) for c in grid], index)
-        covariance = sample_on_grid(
-            floored_covariance(statistic, d),
-            jnp.where(ok, samples, 1),
-            largest_variance(programme),
-            plan.budget_for(COVARIANCE),
-            keys[3],
-        )
-        covariance = jnp.where(ok, covariance, nan)
+    if programme.target == COVARIANCE:
+        mean, noise = jnp.zeros(d), jnp.zeros(())
+    if programme.target == MEAN:
+        covariance, samples = jnp.eye(d), jnp.float64(jnp.inf)
     code = jnp.where(ok, Status.OK, Status.TOO_MANY_OUTLIERS).astype(jnp.int32)
     return StableRelease(mean, covariance, code, nan, rate, bound, noise, samples, privacy)
-
-
-def _noisy_mean(
-    mean: Float[Array, " d"], sensitivity: Array, plan: Plan, key: PRNGKeyArray
-) -> tuple[Float[Array, " d"], Float[Array, ""]]:
-    steps = jnp.round(mean / _GRID_STEP).astype(jnp.int64)
-    total = Total(
-        steps, _GRID_STEP, Sensitivity(sensitivity, GaussianNoise(len(mean)), sensitivity)
-    )
-    return Account.open(plan.budget_for(MEAN), key, (MEAN,)).release(total, 1.0, MEAN)[0]

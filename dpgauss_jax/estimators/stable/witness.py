@@ -1,7 +1,6 @@
 """Step 2: the witness check, a noisy bisection for the least constant that the rows meet."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +13,14 @@ from dpgauss_jax.estimators.stable.programme import (
     cost_in_rows,
     removal_cost_sensitivity,
 )
-from dpgauss_jax.estimators.stable.rate import DECLINE_CHANCE
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import Budget
-from dpgauss_jax.privacy.door import Account, Sensitivity, Total
+from dpgauss_jax.privacy.door import Account, Sensitivity, as_total
 from dpgauss_jax.privacy.members import member_key
 from dpgauss_jax.privacy.noise import LaplaceNoise
+from dpgauss_jax.sdp.entropy.ascent import select
 
+WITNESS = "witness check"
 QUERIES = 4
 # Bisection tells apart one more outcome than this: that no constant will do.
 GRID_SIZE = 2**QUERIES - 1
@@ -32,43 +32,34 @@ def witness_grid(programme: StableProgramme) -> Float[np.ndarray, " grid"]:
     return 1 + np.geomspace(min(programme.gaussian_bound - 1, largest), largest, GRID_SIZE)
 
 
-def witness_slack(programme: StableProgramme, epsilon: float) -> float:
-    """The noise of a query exceeds this many rows with chance `DECLINE_CHANCE`."""
-    return -math.log(2 * DECLINE_CHANCE) * QUERIES * removal_cost_sensitivity(programme) / epsilon
+class Witness(NamedTuple):
+    """Where the search ended. `statistic`, the feature mean there, is not yet private."""
+
+    place: Int[Array, ""]  # in the grid; `GRID_SIZE` if no query passed
+    statistic: Float[Array, " m"]
+    cost: Float[Array, ""]  # as released
+    cost_noise: Float[Array, ""]
 
 
-def _noisy_cost(cost: Array, programme: StableProgramme, epsilon: float, key: Array) -> Array:
-    """The cost plus Laplace noise, added on a grid so that rounding is covered."""
-    step = 2.0 ** -min(40, 59 - int(programme.n).bit_length())
-    steps = jnp.round(jnp.clip(cost, 0, 2 * programme.n) / step).astype(jnp.int64)
-    moves = removal_cost_sensitivity(programme)
-    total = Total(steps[None], step, Sensitivity(moves, LaplaceNoise(1), moves))
-    account = Account.open(Budget(epsilon, 0), key, ("cost",))
-    return account.release(total, 1.0, "cost")[0].value[0]
-
-
-@in_float64
 def search_grid(
-    z: Any, programme: StableProgramme, rate: Any, epsilon: float, key: PRNGKeyArray
-) -> tuple[Int[Array, ""], Float[Array, " m"]]:
-    """The private index of a constant, and the feature mean there, which is not yet private.
+    z: Any, programme: StableProgramme, rate: Array, account: Account, share: float
+) -> tuple[Witness, Account]:
+    """Bisect for the least constant whose noisy cost is within `rate * n`, spending `share`."""
+    grid, blocks = jnp.asarray(witness_grid(programme)), programme.blocks(z)
+    moves = removal_cost_sensitivity(programme)
 
-    The index is `GRID_SIZE` if no query passed.
-    """
-    grid = jnp.asarray(witness_grid(programme))
-    allowed = rate.astype(jnp.float64) * programme.n
+    def query(step: Array, state: tuple[Witness, Account]) -> tuple[Witness, Account]:
+        found, account = state
+        lower = found.place - (1 << (QUERIES - 1 - step))
+        solution = certified_solution(blocks, programme, grid[lower])
+        sensitivity = Sensitivity(moves, LaplaceNoise(1), moves)
+        total = as_total(cost_in_rows(solution)[None], 2 * programme.n, sensitivity)
+        cost, account = account.release(total, share / QUERIES, WITNESS)
+        tried = Witness(lower, solution.feature_mean, cost.value[0], cost.deviation)
+        return select(tried.cost <= rate.astype(jnp.float64) * programme.n, tried, found), account
 
-    def query(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, statistic = state
-        lower = index - (1 << (QUERIES - 1 - step))
-        solution = certified_solution(z, programme, grid[lower])
-        noisy = _noisy_cost(
-            cost_in_rows(solution), programme, epsilon / QUERIES, jax.random.fold_in(key, step)
-        )
-        fits = noisy <= allowed
-        return jnp.where(fits, lower, index), jnp.where(fits, solution.feature_mean, statistic)
-
-    return jax.lax.fori_loop(0, QUERIES, query, (jnp.int64(GRID_SIZE), jnp.zeros(programme.width)))
+    none = Witness(jnp.int64(GRID_SIZE), jnp.zeros(programme.width), *jnp.full(2, jnp.nan))
+    return jax.lax.fori_loop(0, QUERIES, query, (none, account))
 
 
 def on_grid(values: Any, index: Array) -> Float[Array, ""]:
@@ -94,4 +85,5 @@ def witness_check(
 
 @in_float64
 def _check(z: Any, programme: StableProgramme, rate: Any, epsilon: float, key: Array) -> Array:
-    return on_grid(witness_grid(programme), search_grid(z, programme, rate, epsilon, key)[0])
+    found, _ = search_grid(z, programme, rate, Account.open(Budget(epsilon, 0), key, (WITNESS,)), 1)
+    return on_grid(witness_grid(programme), found.place)

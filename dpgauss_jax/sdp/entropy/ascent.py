@@ -71,7 +71,9 @@ def _conjugate_gradients(
 
     first = inverse(b)
     start = jnp.zeros_like(b), b, first, b @ first, jnp.zeros((), int)
-    return jax.lax.while_loop(lambda s: (s[3] > small) & (s[4] < MOST_ITERATIONS), iterate, start)[0]
+    return jax.lax.while_loop(lambda s: (s[3] > small) & (s[4] < MOST_ITERATIONS), iterate, start)[
+        0
+    ]
 
 
 def _slope(at: Pass) -> tuple[Float[Array, "m m"], Scalar]:
@@ -83,7 +85,11 @@ def _slope(at: Pass) -> tuple[Float[Array, "m m"], Scalar]:
 
 def _newton_step(programme: Programme, at: Pass, damping: Scalar) -> tuple[Point, Scalar]:
     """The next point, and the gain that the quadratic model promises."""
-    (factor, root), (f, w), (slope, steepness) = unpack(at.point), _sample(programme, at), _slope(at)
+    (factor, root), (f, w), (slope, steepness) = (
+        unpack(at.point),
+        _sample(programme, at),
+        _slope(at),
+    )
     rank, columns, tiny = rank_of(factor), f.T, UNRESOLVED * programme.blocks.n
     y = times(f, factor, rank)
     # Absolute values keep the model concave where a constraint is broken.
@@ -112,7 +118,9 @@ def _newton_step(programme: Programme, at: Pass, damping: Scalar) -> tuple[Point
     # A flat valley in M is curved in its factor. A second solve takes back the scores' own bend.
     matrix, last = unpack(move)
     bend = pull_back(jnp.sum(times(f, matrix, rank) ** 2, axis=1) - last**2)
-    return at.point + move - _conjugate_gradients(product, inverse, bend, small), gradient @ move / 2
+    return at.point + move - _conjugate_gradients(
+        product, inverse, bend, small
+    ), gradient @ move / 2
 
 
 class _Climb(NamedTuple):
