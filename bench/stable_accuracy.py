@@ -1,9 +1,8 @@
-"""`method="stable"` beside the default, on the same tables.
+"""`method="stable"` beside the default, on the same tables, and its proved bound.
 
-python bench/stable_accuracy.py [gaussian | mean] [trials]
+python bench/stable_accuracy.py [rows] [columns] [outlier rate] [attack ...]
 
-`gaussian` estimates everything at d = 5; `mean` knows the covariance, at d = 10. The last lines
-have more outliers than the 5% declared. A declined trial counts as an infinite error.
+The defaults are 1,000,000, 5, 0.05 and several attacks. `clean` is a table with no outliers.
 """
 
 import sys
@@ -14,43 +13,29 @@ import numpy as np
 
 import dpgauss_jax as dpg
 from dpgauss_jax import metrics, synthetic
-from dpgauss_jax.gaussian import Gaussian
 
-N, RATE = 1_000_000, 0.05
-CASES = [("gross", 0.0), *((attack, RATE) for attack in ("gross", "point", "near", "scales"))]
-CASES += [("gross", 0.07), ("cluster", 0.2)]
+ATTACKS = ("clean", "gross", "point", "near", "flip", "inliers")
 
 
-def trial(seed, method, attack, share, known):
+def trial(seed, n, d, rate, attack):
     rng = np.random.default_rng(seed)
-    truth = synthetic.random_gaussian(rng, 10 if known else 5, kappa=1e4, radius=1e3)
-    x = synthetic.contaminate(rng, synthetic.draw(rng, truth, N), truth, share, attack)
-    start = time.process_time()
-    result = dpg.fit(
-        x,
-        epsilon=1.0,
-        delta=1e-6,
-        outlier_rate=RATE,
-        method=method,
-        known_covariance=truth.covariance if known else None,
-        key=jax.random.key(seed),
-    )
-    seconds = time.process_time() - start
-    if not result.ok:
-        return np.inf, np.inf, seconds
-    estimate = Gaussian(result.mean, result.covariance)
-    mean_error = metrics.mahalanobis_error(estimate, truth)
-    return mean_error, metrics.relative_frobenius_error(estimate, truth), seconds
+    truth = synthetic.random_gaussian(rng, d, kappa=1e4, radius=1e3)
+    x = synthetic.draw(rng, truth, n)
+    if attack != "clean":
+        x = synthetic.contaminate(rng, x, truth, rate, attack)
+    line, options = f"{attack:8}", {"epsilon": 1.0, "delta": 1e-6, "outlier_rate": rate}
+    for method in ("adaptive", "stable"):
+        start = time.process_time()
+        result = dpg.fit(x, method=method, key=jax.random.key(seed), **options)
+        mean = metrics.mahalanobis_error(result, truth)
+        covariance = metrics.relative_frobenius_error(result, truth)
+        line += f"  {method} {mean:.3f} {covariance:.3f} {time.process_time() - start:5.1f} s"
+    bounds = result.protection.mean_bound, result.protection.covariance_bound
+    print(line, "  bounds {:.2f} {:.2f}".format(*bounds), flush=True)
 
 
 if __name__ == "__main__":
-    known = "mean" in sys.argv
-    trials = int(sys.argv[-1]) if sys.argv[-1].isdigit() else 1
-    print(f"n={N}, median of {trials}: mean error, covariance error, CPU seconds (first compiles)")
-    for case, (attack, share) in enumerate(CASES):
-        seeds = range(case * trials, (case + 1) * trials)
-        line = f"{share:3.0%} {attack if share else '':8}"
-        for method in ("stable", "adaptive"):
-            runs = [trial(seed, method, attack, share, known) for seed in seeds]
-            line += "  {} {:.3f} {:.3f} {:4.1f} s".format(method, *np.median(runs, axis=0))
-        print(line, flush=True)
+    n, d, rate = map(float, sys.argv[1:4] + ["1e6", "5", "0.05"][len(sys.argv) - 1 :])
+    print("mean error, covariance error, CPU seconds (the first compiles)")
+    for seed, attack in enumerate(sys.argv[4:] or ATTACKS):
+        trial(seed, int(n), int(d), rate, attack)

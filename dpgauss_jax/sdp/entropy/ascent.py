@@ -51,7 +51,8 @@ def _sample(programme: Programme, at: Pass) -> tuple[Float[Array, "rows m"], Flo
         return blocks.features(jnp.arange(blocks.n)), w[: blocks.n]
     each = (at.scores * blocks.squares).ravel()
     running = jnp.cumsum(w * each)
-    index = jnp.searchsorted(running, (jnp.arange(count) + 0.5) / count * running[-1])
+    marks = (jnp.arange(count) + 0.5) / count * running[-1]
+    index = jnp.searchsorted(running, marks, method="scan_unrolled")
     return blocks.features(index), jnp.where(w[index] > 0, running[-1] / count / each[index], 0)
 
 
