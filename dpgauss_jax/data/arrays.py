@@ -43,7 +43,7 @@ def as_rows(x: Any, d: int, names: Sequence[str] | None = None, name: str = "x")
         entries = in_order(name, x, names)
         in_jax = any(isinstance(entry, jax.Array) for entry in entries)
         x = jnp.stack(entries, -1) if in_jax else np.moveaxis(real_array(name, entries), 0, -1)
-    elif d == 1 or hasattr(type(x), "columns") or getattr(getattr(x, "dtype", 0), "names", 0):
+    elif d == 1 or hasattr(type(x), "columns") or getattr(getattr(x, "dtype", None), "names", None):
         x, found = from_frame(x, names) or (x, None)
         x = x[:, positions(name, found, None)] if found and names is None else x
     rows = real_array(name, x)

@@ -83,6 +83,7 @@ def test_a_table_too_large_to_hold_is_streamed_with_progress(run, monkeypatch):
     held = run("fit", "table.csv", *flags)
     monkeypatch.setattr("dpgauss_jax.cli.fit.MAX_HELD_CELLS", 1000)
     monkeypatch.setattr("dpgauss_jax.data.tables.source.QUIET_BYTES", 1000)
+    monkeypatch.setattr("dpgauss_jax.data.tables.text._MOST_HELD_BYTES", 1000)
     status, out, err = run("fit", "table.csv", *flags)
     assert (status, out) == held[:2] and "%" not in held[2]
     assert "reading: 100%" in err and "pass 1: 100% of 20,000 rows" in err

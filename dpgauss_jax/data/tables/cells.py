@@ -1,5 +1,6 @@
 """Read one cell. Given the decimal mark, its value never depends on any other cell."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -54,7 +55,8 @@ def read_cell(cell: str, mark: str) -> float | None:
             return float(cell.replace(mark, "."))
         except ValueError:
             pass
-    text = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY).strip()
+    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
+    text = text.strip()
     if text.casefold() in MISSING:
         return math.nan
     if len(text) > MAX_NUMBER_LENGTH:
@@ -84,6 +86,8 @@ def _read_formatted(text: str, mark: str) -> float | None:
     return float(f"{signs}{whole or 0}.{match['fraction'] or 0}e{exponent}")
 
 
+# Detection asks about the first rows' cells again for each delimiter and each question.
+@functools.lru_cache(2**12, typed=True)
 def read_either(cell: str) -> float | None:
     """Like `read_cell`, under whichever decimal mark makes sense of the cell."""
     value = read_cell(cell, ".")

@@ -33,9 +33,15 @@ class Lines(Sequence[str]):
     """A block of UTF-8 lines. Each ends in a line feed, and holds no other line end."""
 
     def __init__(self, data: bytes) -> None:
-        self.data = data
-        ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-        self.offsets = np.concatenate([[0], ends + 1])
+        self.data, self._offsets = data, np.empty(0, np.int64)
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """Where each line starts, and the last ends. Found by the thread that first needs them."""
+        if not len(self._offsets):
+            ends = np.flatnonzero(np.frombuffer(self.data, np.uint8) == ord("\n"))
+            self._offsets = np.concatenate([[0], ends + 1])
+        return self._offsets
 
     @classmethod
     def of(cls, lines: Iterable[str]) -> "Lines":
@@ -45,7 +51,8 @@ class Lines(Sequence[str]):
         return len(self.offsets) - 1
 
     def __getitem__(self, index: Any) -> Any:
-        return self.data[self.offsets[index] : self.offsets[index + 1] - 1].decode()
+        offsets = self.offsets
+        return self.data[offsets.item(index) : offsets.item(index + 1) - 1].decode()
 
 
 class Decoder:

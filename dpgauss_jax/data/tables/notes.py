@@ -30,7 +30,7 @@ class Review:
     def blocks(self) -> Iterator[Float[np.ndarray, "rows d"]]:
         for block in self._scan.blocks(self._remarks, "reading"):
             self.n += len(block)
-            self._sample.offer(block, np.copy)
+            self._sample.offer(block)
             if not (present := np.isfinite(block)).all():
                 self._incomplete += len(block) - int(present.all(axis=1).sum())
                 self._gaps += len(block) - present.sum(axis=0)

@@ -21,22 +21,23 @@ from dpgauss_jax.data.tables.table import (
 )
 from dpgauss_jax.data.tables.text import scan_text
 
-# For each format that is not read: what else to install, and the call to pandas that reads it.
+# For each format that is not read, a module and its call that makes a pandas frame of it.
 _CONVERSIONS = {
-    "Stata": ("", "read_stata(sys.argv[1], convert_categoricals=False)"),
-    "SPSS": (" pyreadstat", "read_spss(sys.argv[1], convert_categoricals=False)"),
-    "SAS": ("", "read_sas(sys.argv[1], 'sas7bdat', encoding='latin-1')"),
-    "SAS transport": ("", "read_sas(sys.argv[1], 'xport', encoding='latin-1')"),
-    "JSON lines": ("", "read_json(sys.argv[1], lines=True, precise_float=True)"),
-    "JSON": ("", "read_json(sys.argv[1], precise_float=True)"),
+    "Stata": ("pandas", "read_stata(sys.argv[1], convert_categoricals=False)"),
+    "SPSS": ("pyreadstat", "read_sav(sys.argv[1])[0]"),
+    "SAS": ("pyreadstat", "read_sas7bdat(sys.argv[1])[0]"),
+    "SAS transport": ("pyreadstat", "read_xport(sys.argv[1])[0]"),
+    "JSON lines": ("pandas", "read_json(sys.argv[1], lines=True, precise_float=True)"),
+    "JSON": ("pandas", "read_json(sys.argv[1], precise_float=True)"),
 }
 _REFUSALS = {
     "xls": "This is an .xls, .xlsb, .ods or password-protected workbook: save it as .xlsx or CSV.",
     "tar": "This is a tar archive: unpack it, and name the file or the folder of Parquet parts.",
 } | {
-    kind: f"This is a {kind} file. Convert it to Parquet:\n  pip install pandas pyarrow{extra}\n"
-    f'  python -c "import sys, pandas; pandas.{call}.to_parquet(sys.argv[2])" FILE table.parquet'
-    for kind, (extra, call) in _CONVERSIONS.items()
+    kind: f"{kind} files are not read. Convert this one to Parquet:\n"
+    f"  pip install {' '.join(sorted({'pandas', 'pyarrow', module}))}\n"
+    f'  python -c "import sys, {module}; {module}.{call}.to_parquet(sys.argv[2])" FILE out.parquet'
+    for kind, (module, call) in _CONVERSIONS.items()
 }
 
 FileLike = str | os.PathLike[str] | BinaryIO

@@ -5,7 +5,7 @@ Each decision is a vote, and a row has one however many cells it has.
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,12 +34,15 @@ class Sample:
         self._random, self._ranks = np.random.default_rng(0), np.empty(0)
         self.rows: list[Any] = []
 
-    def offer(self, rows: Any, keep: Callable[[Any], Any] = lambda row: row) -> None:
+    def offer(self, rows: Any) -> None:
         ranks, old = np.append(self._ranks, self._random.random(len(rows))), len(self.rows)
         kept = np.arange(len(ranks))
         if len(ranks) > self._size:
             kept = np.sort(np.argpartition(ranks, self._size)[: self._size])
-        self.rows = [self.rows[i] if i < old else keep(rows[i - old]) for i in kept.tolist()]
+        stay, new = kept[kept < old].tolist(), kept[kept >= old] - old
+        # Indexing an array with them all makes a copy, so that the block can be let go.
+        picked = rows[new] if isinstance(rows, np.ndarray) else map(rows.__getitem__, new.tolist())
+        self.rows = [*map(self.rows.__getitem__, stay), *picked]
         self._ranks = ranks[kept]
 
 
@@ -68,13 +71,15 @@ class Tally:
 def tally(cells: Sequence[str], missing: Sequence[str]) -> Tally:
     result = Tally(len(cells))
     for row, cell in enumerate(cells):
-        if not cell or cell.strip() in missing:
+        if not cell or (missing and cell.strip() in missing):
+            continue
+        if type(cell) is str and _POINT_ONLY.fullmatch(cell):
+            result.numbers += 1
+            result.points.add(row)
             continue
         point = comma = read_cell(cell, ".")
         if "." in cell or "," in cell:
-            comma = (
-                None if _POINT_ONLY.fullmatch(cell) and type(cell) is str else read_cell(cell, ",")
-            )
+            comma = read_cell(cell, ",")
         if point is None and comma is None:
             result.text += 1
         elif point is None or not math.isnan(point):

@@ -45,6 +45,8 @@ from dpgauss_jax.data.threads import on_threads
 
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _FENCE = "```"
+# Up to this much text is kept from the survey, which saves unpacking and decoding it again.
+_MOST_HELD_BYTES = 2**27
 _OPEN_QUOTE = (
     "A quote is left open in ",
     "line",
@@ -114,22 +116,28 @@ class _Text:
         self.layout: Layout = find_layout(records, options, self.delimiter)
         self.start = blank + self.layout.start
         self.header = rows[self.start - 1] if self.layout.header else ""
+        self.held: list[Lines] = []
 
     def rows(self, step: str) -> Iterator[Lines]:
         """The rows below the header, one to a line."""
+        if self.held:
+            return iter(self.held)
         blocks = self._lines(step)
         return _after(_joined(blocks, self.joiner()) if self.joiner else blocks, self.start)
 
     def survey(self) -> tuple[list[Record], dict[int, Record]]:
         """Rows from the whole file, and the last ones by position."""
-        sample, start = Sample(self.layout.width), 0
+        sample, start, size = Sample(self.layout.width), 0, 0
+        held: list[Lines] = []
         footer: deque[tuple[int, str]] = deque(maxlen=MAX_FOOTER_LINES)
-        for lines in self.rows("surveying"):
+        for lines, length in on_threads(lambda block: (block, len(block)), self.rows("surveying")):
             sample.offer(lines)
-            last = ((start + index, lines[index]) for index in reversed(range(len(lines))))
+            last = ((start + index, lines[index]) for index in reversed(range(length)))
             kept = (item for item in last if not self.is_no_row(item[1]))
             footer.extend(reversed(list(islice(kept, MAX_FOOTER_LINES))))
-            start += len(lines)
+            start, size = start + length, size + len(lines.data)
+            held = [*held, lines] if size <= _MOST_HELD_BYTES else []
+        self.held = held
         rows = [row for row in sample.rows if not self.is_no_row(row)] or [row for _, row in footer]
         totals = {index: split_cells(row, self.delimiter) for index, row in footer}
         return [self.split(row, Remarks()) for row in rows], totals
@@ -185,9 +193,9 @@ def _first(blocks: Iterable[Lines], most: int) -> list[str]:
 
 def _after(blocks: Iterable[Lines], skipped: int) -> Iterator[Lines]:
     for lines in blocks:
-        if skipped < len(lines):
-            yield Lines(lines.data[lines.offsets[skipped] :]) if skipped else lines
-        skipped = max(skipped - len(lines), 0)
+        dropped = skipped and min(skipped, len(lines))
+        yield Lines(lines.data[lines.offsets[dropped] :]) if dropped else lines
+        skipped -= dropped
 
 
 def _joined(blocks: Iterable[Lines], joiner: Joiner) -> Iterator[Lines]:

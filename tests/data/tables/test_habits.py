@@ -169,7 +169,7 @@ def test_a_damaged_page_is_refused(tmp_path):
 )
 def test_another_format_is_named_with_a_remedy_that_works(tmp_path, monkeypatch, kind, write):
     write(tmp_path / "in")
-    with pytest.raises(TableError, match=f"a {kind} file") as caught:
+    with pytest.raises(TableError, match=f"^{kind} files") as caught:
         read_table(tmp_path / "in")
     monkeypatch.setattr(sys, "argv", ["-c", str(tmp_path / "in"), str(tmp_path / "out")])
     exec(re.search('-c "(.*)"', str(caught.value))[1], {})
@@ -185,7 +185,7 @@ def test_another_format_is_named_with_a_remedy_that_works(tmp_path, monkeypatch,
     ],
 )
 def test_spss_and_sas_are_named(kind, start):
-    with pytest.raises(TableError, match=f"a {kind} file"):
+    with pytest.raises(TableError, match=f"^{kind} files"):
         read(start + bytes(99))
 
 
