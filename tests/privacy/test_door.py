@@ -14,7 +14,7 @@ from dpgauss_jax.audit.catalogue.statistics import door_statistics
 from dpgauss_jax.data.rows import ArrayRows, HostRows
 from dpgauss_jax.precision import float64_scope, in_float64
 from dpgauss_jax.privacy.budget import Budget
-from dpgauss_jax.privacy.door import Account, tally
+from dpgauss_jax.privacy.door import Account, Portion, Sensitivity, as_total, tally
 from dpgauss_jax.privacy.noise import CubeNoise, LaplaceNoise, WishartNoise
 from dpgauss_jax.privacy.randomness import secret_key
 from dpgauss_jax.privacy.statistics import Moments, TailCounts, VectorSum, View
@@ -93,6 +93,18 @@ def test_no_requests_overspend_and_no_noise_is_less_than_was_paid_for(shares, fi
     unit = CubeNoise(SIZE).deviation if budget.pure else math.sqrt(SIZE)
     implied = (unit / (noisy.deviation[answered] * budget.strength)) ** (1 if budget.pure else 2)
     assert implied.sum() <= spent.sum()
+
+
+def test_portions_add_up_to_the_budget_and_a_whole_value_is_clipped():
+    for budget, power in ((PURE, 1), (APPROXIMATE, 2)):
+        parts = [Portion(budget, share) for share in (0.25, 0.75)]
+        assert_allclose(sum(part.strength**power for part in parts), budget.strength**power)
+        assert_allclose(sum(part.rounding_epsilon for part in parts), budget.rounding_epsilon)
+    total = as_total(np.array([0.3, 1e30]), 2, Sensitivity(1e-6, LaplaceNoise(2), 1e-6))
+    with float64_scope():
+        noisy, _ = Account.open(parts[0], KEY, STEPS).release(total, 1.0, "first")
+    assert_allclose(noisy.value, [0.3, 2], atol=1e-4)
+    assert_allclose(noisy.deviation, 2e-6 / APPROXIMATE.strength, rtol=0.01)
 
 
 def test_an_empty_account_answers_nan_and_charges_the_named_steps():

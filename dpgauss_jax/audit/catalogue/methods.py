@@ -60,14 +60,13 @@ def _mechanism(name: str) -> Mechanism:
 def _audit(name: str, first: np.ndarray, second: np.ndarray, settings: Settings) -> Audit:
     setup = SETUPS[name]
     budget = Budget(EPSILON, setup.options["delta"])
-    gaussian = not budget.pure and "method" not in setup.options
     return audit_mechanism(
         _mechanism(name),
         first,
         second,
         epsilon=budget.epsilon,
         delta=budget.delta,
-        mu=door_mu(budget) if gaussian else None,
+        mu=None if budget.pure else door_mu(budget),
         trials=settings.trials(setup.trials),
         batch=setup.batch,
         confidence=CONFIDENCE,

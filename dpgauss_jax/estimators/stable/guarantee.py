@@ -94,7 +94,7 @@ def error_bounds(
     noise: Array,
     answer: Moments,
 ) -> Float[Array, " 2"]:
-    """Limits on `answer`'s Mahalanobis and relative Frobenius errors; 0 for a part that was known."""
+    """Limits on `answer`'s Mahalanobis and relative Frobenius errors; 0 for a known part."""
     n, d, bound = programme.n, programme.d, on_grid(witness_grid(programme), found.place)
     has_mean, has_covariance = programme.target != "covariance", programme.target != "mean"
     cost = found.cost - special.ndtri(math.exp(-_DEPTH) / QUERIES) * found.cost_noise

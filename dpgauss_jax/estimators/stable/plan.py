@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -25,7 +26,7 @@ from dpgauss_jax.privacy.report import Spending
 FIRST, SELECTION, MOMENTS = "centre and whitening", "rate selection", "moments"
 MEAN, COVARIANCE = "mean", "covariance"
 
-# Of mu squared. The tests' noise is in rows and the release's in roots of n rows, so they need little.
+# Of mu squared. A test's noise is in rows and the release's in roots of n rows, so it needs little.
 WITNESS_SHARE = 0.02
 # The paper's route composes its steps by adding up these shares of (epsilon, delta).
 _TESTS = {SELECTION: (0.05, 0.2), WITNESS: (0.08, 0.0)}
@@ -73,7 +74,8 @@ class Plan:
         rest = self.portion.share
         shares = {FIRST: self.first_share} if self.first_share else {}
         shares |= {WITNESS: rest * WITNESS_SHARE, MOMENTS: rest * (1 - WITNESS_SHARE)}
-        return Spending(tuple(shares), np.array(list(shares.values())), "gaussian")
+        spent: Any = np.array(list(shares.values()))
+        return Spending(tuple(shares), spent, "gaussian")
 
     def budget_for(self, step: str) -> Budget:
         """The budget of one step of the paper's route."""
@@ -97,7 +99,7 @@ class Plan:
 
     @property
     def slack(self) -> float:
-        """The rows beyond the declared outliers that the tests give up, for noise and the radius."""
+        """The rows beyond the declared outliers that the tests give up, for noise and radius."""
         if self.rule == "paper":
             return selection_slack(self.programme, self.budget_for(SELECTION), self.rule)
         strength = self.portion.strength * math.sqrt(WITNESS_SHARE / QUERIES)

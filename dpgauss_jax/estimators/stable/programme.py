@@ -165,16 +165,14 @@ def feature_mean_sensitivity(programme: StableProgramme, bound: float | None = N
     """The most that replacing one row moves `weighted_feature_mean`, in the Euclidean norm."""
     n, largest = programme.n, programme.largest_bound
     capacity = n * (largest if bound is None else min(max(bound, 1), largest))
-    shared_rows = math.sqrt(
-        2 * (TILT + programme.tolerance()) * capacity
-    )  # for a tilt of 1 or more
+    shared_rows = math.sqrt(2 * (TILT + programme.tolerance()) * capacity)  # needs TILT >= 1
     replaced_row = 2 * min(programme.feature_bound, math.sqrt(capacity))
     return _SAFETY * ((shared_rows + replaced_row) / n + 2 * _rounding(programme))
 
 
 def _rounding(programme: StableProgramme) -> float:
     """Covers the error in one feature mean, and in the two eigendecompositions that may follow."""
-    relative = summation_error(programme.n) + 8 * product_error(programme.d)
+    relative = summation_error(programme.n) + 8 * product_error(programme.width)
     return 8 * relative * (programme.feature_bound + programme.width)
 
 

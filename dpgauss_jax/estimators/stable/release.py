@@ -151,7 +151,7 @@ def _checked_release(
 def noisy_moments(
     z: Any, plan: Plan, outlier_rate: float, key: PRNGKeyArray
 ) -> tuple[Noisy, Witness, Float[Array, ""]]:
-    """The noisy feature mean, the witness without its statistic, and the rate that it was allowed."""
+    """The noisy feature mean, the witness with that as its statistic, and the rate allowed."""
     rate = jnp.float64(outlier_rate + plan.slack / plan.programme.n)
     account = Account.open(plan.portion, key, (WITNESS, MOMENTS))
     found, account = search_grid(z, plan.programme, rate, account, WITNESS_SHARE)

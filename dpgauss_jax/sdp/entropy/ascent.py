@@ -70,31 +70,22 @@ def _conjugate_gradients(
         new = residual @ solved
         return x + length * direction, residual, solved + new / square * direction, new, count + 1
 
+    def unfinished(state: tuple[Array, ...]) -> Bool[Array, ""]:
+        *_, square, count = state
+        return (square > small) & (count < MOST_ITERATIONS)
+
     first = inverse(b)
-    start = jnp.zeros_like(b), b, first, b @ first, jnp.zeros((), int)
-    return jax.lax.while_loop(lambda s: (s[3] > small) & (s[4] < MOST_ITERATIONS), iterate, start)[
-        0
-    ]
-
-
-def _slope(at: Pass) -> tuple[Float[Array, "m m"], Scalar]:
-    """The gradient in the factor, and its length over the factor's."""
-    factor, _ = unpack(at.point)
-    gradient = 2 * times((at.directions * at.excess) @ at.directions.T, factor, rank_of(factor))
-    return gradient, jnp.nan_to_num(jnp.linalg.norm(gradient) / jnp.linalg.norm(factor))
+    start: tuple[Array, ...] = jnp.zeros_like(b), b, first, b @ first, jnp.zeros((), int)
+    return jax.lax.while_loop(unfinished, iterate, start)[0]
 
 
 def _newton_step(programme: Programme, at: Pass, damping: Scalar) -> tuple[Point, Scalar]:
     """The next point, and the gain that the quadratic model promises."""
-    (factor, root), (f, w), (slope, steepness) = (
-        unpack(at.point),
-        _sample(programme, at),
-        _slope(at),
-    )
+    (factor, root), (f, w) = unpack(at.point), _sample(programme, at)
     rank, columns, tiny = rank_of(factor), f.T, UNRESOLVED * programme.blocks.n
     y = times(f, factor, rank)
     # Absolute values keep the model concave where a constraint is broken.
-    slack = 2 * jnp.abs(at.excess) + damping * steepness + tiny * programme.bound
+    slack = 2 * jnp.abs(at.excess) + damping * at.steepness + tiny * programme.bound
     slack = (at.directions * slack) @ at.directions.T
     mass_slack = 2 * (1 + damping) * jnp.abs(at.shortfall) + tiny
     cholesky = jnp.linalg.cholesky(slack + 2 * (columns * (w * jnp.sum(y**2, axis=1))) @ f)
@@ -113,15 +104,16 @@ def _newton_step(programme: Programme, at: Pass, damping: Scalar) -> tuple[Point
         matrix, last = unpack(move)
         return pack(times(rough, matrix, rank), last / (mass_slack + 4 * root**2 * w.sum()))
 
-    gradient = pack(slope, 2 * at.shortfall * root)
+    gradient = pack(at.slope, 2 * at.shortfall * root)
     small = RESIDUAL**2 * (gradient @ inverse(gradient))
-    move = _conjugate_gradients(product, inverse, gradient, small)
-    # A flat valley in M is curved in its factor. A second solve takes back the scores' own bend.
-    matrix, last = unpack(move)
-    bend = pull_back(jnp.sum(times(f, matrix, rank) ** 2, axis=1) - last**2)
-    return at.point + move - _conjugate_gradients(
-        product, inverse, bend, small
-    ), gradient @ move / 2
+
+    def solve(wanted: Point, _: None) -> tuple[Point, Point]:
+        matrix, last = unpack(move := _conjugate_gradients(product, inverse, wanted, small))
+        return -pull_back(jnp.sum(times(f, matrix, rank) ** 2, axis=1) - last**2), move
+
+    # A flat valley in M is curved in its factor, so a second solve takes back the scores' own bend.
+    _, moves = jax.lax.scan(solve, gradient, length=2)
+    return at.point + moves.sum(axis=0), gradient @ moves[0] / 2
 
 
 class _Climb(NamedTuple):
@@ -131,19 +123,13 @@ class _Climb(NamedTuple):
     stuck: Bool[Array, ""]
 
 
-def blank(programme: Programme) -> Pass:
-    """A pass that any other improves on."""
-    shapes = jax.eval_shape(evaluate, programme, jnp.zeros(programme.blocks.width**2 + 1))
-    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    return zeros._replace(objective=zeros.objective - jnp.inf)
-
-
 def ascend(
-    programme: Programme, start: Point, max_passes: Int[Array, ""], flat: Scalar
+    programme: Programme, last: Pass, start: Point, max_passes: Int[Array, ""], flat: Scalar
 ) -> tuple[Pass, Int[Array, ""]]:
     """Climb from `start`, where the first pass is, until finished, stuck or out of passes.
 
-    It is stuck on a saddle when the factor's slope is under `flat` times the slope in M.
+    `last` is an unfinished pass, which the first replaces. The climb is stuck on a saddle when
+    the factor's slope is under `flat` times the slope in M.
     """
     unresolved = UNRESOLVED * programme.blocks.n
 
@@ -159,10 +145,10 @@ def ascend(
         at = select(first | (gain > 0) | new.finished, new, state.at)
         change = jnp.where(gain > GOOD_GAIN, DAMP_LESS, jnp.where(gain > POOR_GAIN, 1, DAMP_MORE))
         damping = state.damping * jnp.where(first, 1, change)
-        stuck = (damping > MOST_DAMPING) | (_slope(at)[1] < flat * at.excess[-1])
+        stuck = (damping > MOST_DAMPING) | (at.steepness < flat * at.excess[-1])
         return _Climb(at, damping, state.passes + 1, stuck)
 
-    state = _Climb(blank(programme), jnp.float64(FIRST_DAMPING), max_passes * 0, jnp.array(False))
+    state = _Climb(last, jnp.float64(FIRST_DAMPING), max_passes * 0, jnp.array(False))
     state = jax.lax.while_loop(
         lambda state: (state.passes < max_passes) & ~state.at.finished & ~state.stuck,
         one_pass,

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from dpgauss_jax.once import once
+
 FeatureMap = Callable[[Array], Array]
 
 # A block of features this long stays in cache, and is long enough for a fast matrix product.
@@ -79,7 +81,7 @@ class Blocks(eqx.Module):
         if count > 1:
             longest = BASE_TRACE * m * bound
             short = (self.squares.sum() <= longest * n) | (self.squares <= longest)
-            base = (self.present & short).astype(jnp.float64)
+            base = once((self.present & short).astype(jnp.float64))
             self.base_moment, self.base = self.second_moment(base), base
 
     @property

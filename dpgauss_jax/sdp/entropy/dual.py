@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dpgauss_jax.once import once
-from dpgauss_jax.sdp.entropy.blocks import Blocks, block_shape
+from dpgauss_jax.sdp.entropy.blocks import Blocks, block_shape, times
 from dpgauss_jax.sdp.entropy.features import entropy_weights
 
 Scalar = Float[Array, ""]
@@ -91,15 +91,23 @@ class Pass(NamedTuple):
     objective: Scalar
     excess: Float[Array, " m"]  # the eigenvalues of the gradient in M
     directions: Float[Array, "m m"]  # and its eigenvectors
+    slope: Float[Array, "m m"]  # the gradient in the factor
     shortfall: Scalar  # the gradient in the multiplier
 
     @property
     def finished(self) -> Bool[Array, ""]:
         return self.certificate.solved | self.certificate.infeasible
 
+    @property
+    def steepness(self) -> Scalar:
+        """The length of the slope over the factor's."""
+        return jnp.nan_to_num(jnp.linalg.norm(self.slope) / jnp.linalg.norm(self.point[:-1]))
+
 
 def evaluate(programme: Programme, point: Point) -> Pass:
     """One pass over the rows."""
+    if programme.max_removed is None:
+        point = point.at[-1].set(0)
     blocks, (factor, root) = programme.blocks, unpack(point)
     level, capacity = programme.tilt + root**2, programme.bound * blocks.n
     scores = once(blocks.scores(factor, rank_of(factor)))
@@ -118,7 +126,8 @@ def evaluate(programme: Programme, point: Point) -> Pass:
         objective += price * jnp.log1p(root**2)
         shortfall = removed - programme.max_removed + price / (1 + root**2)
     excess = values - capacity + price / trace
-    return Pass(point, scores, w, certificate, objective, excess, vectors, shortfall)
+    slope = 2 * times((vectors * excess) @ vectors.T, factor, rank_of(factor))
+    return Pass(point, scores, w, certificate, objective, excess, vectors, slope, shortfall)
 
 
 def _certify(

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dpgauss_jax.sdp.entropy.ascent import ascend, blank, select
-from dpgauss_jax.sdp.entropy.dual import Pass, Point, Programme, Scalar, pack, unpack
+from dpgauss_jax.sdp.entropy.ascent import ascend, select
+from dpgauss_jax.sdp.entropy.dual import Pass, Point, Programme, Scalar, evaluate, pack, unpack
 
 # The mean score of a first climb. Large enough that far rows begin with no weight.
 FIRST_SCORE = 0.1
@@ -68,8 +68,9 @@ def run(
     posed = (
         (spacing > 0) & jnp.isfinite(spacing) & (programme.tilt >= 0) & (programme.tolerance > 0)
     )
-    nothing = blank(programme)
-    first = nothing.point
+    first = jnp.zeros(programme.blocks.width**2 + 1)
+    shapes = jax.eval_shape(evaluate, programme, first)
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     if initial is not None:
         first = pack(_root(initial[0]), (programme.max_removed is not None) * jnp.sqrt(initial[1]))
 
@@ -91,11 +92,11 @@ def run(
                 lambda: (_raised(programme, best, share), digits),
             ],
         )
-        found, made = ascend(programme, start, allowed, share * LATER_SHARE)
+        found, made = ascend(programme, best, start, allowed, share * LATER_SHARE)
         better = found.finished | (passes == 0) | (found.objective > best.objective)
         climbs = jnp.minimum(climbs + ~probing, 100)
         return _Rounds(select(better, found, best), passes + made, climbs, ~probing, digits)
 
-    none, digits = jnp.zeros((), int), jnp.zeros(programme.blocks.width**2, int)
+    none, digits = jnp.zeros((), int), jnp.zeros(len(first) - 1, int)
     state = _Rounds(nothing, none, none, jnp.array(True), digits)
     return jax.lax.while_loop(unfinished, one_round, state)[:2]

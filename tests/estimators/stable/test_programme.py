@@ -48,6 +48,23 @@ def test_neighbours_stay_within_the_claims(bound):
     assert (worst > [0.99, 0.1, 0.04]).all(), "the neighbours are too alike to test anything"
 
 
+def test_the_extremal_pair_nearly_attains_the_sensitivity():
+    """Two groups that the constraint can barely tell apart, so that one row tips their weights."""
+    n, bound = 20_001, 1.1
+    e = (8 * n) ** -0.5
+    corners = [[1 + e, 1 - e], [1 + e, e - 1], [e - 1, 1 + e], [e - 1, -1 - e]]
+    programme, size = StableProgramme(n, 2, "mean", bound), np.sqrt(bound * (1 + 4 * e))
+    tables = [size * np.vstack([np.resize(corners, (n - 1, 2)), row]) for row in np.eye(2)]
+    first, second = (weighted_feature_mean(z, programme) for z in tables)
+    assert 0.8 < np.linalg.norm(first - second) / feature_mean_sensitivity(programme) <= 1
+
+
+@pytest.mark.parametrize("d", [5, 36, 50])
+def test_more_rows_mean_less_noise(d):
+    moves = [feature_mean_sensitivity(StableProgramme(10**k, d, "gaussian")) for k in range(4, 9)]
+    assert (np.diff(moves) < 0).all() and moves[2] < 1.5 * np.sqrt(2 / 10**6)
+
+
 def test_cost_counts_rows_beyond_the_radius():
     z = np.random.default_rng(0).normal(size=(N, D)) * 0.8
     z[:7] = 1.001 * PROGRAMME.radius, 0

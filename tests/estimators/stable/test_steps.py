@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-import pytest
 
 from dpgauss_jax.estimators.stable import (
     StableProgramme,
@@ -11,7 +10,7 @@ from dpgauss_jax.estimators.stable import (
     witness_grid,
 )
 
-N = 4000
+N = 2000
 PROGRAMME = StableProgramme(N, 1, "mean")
 KEYS = jax.random.split(jax.random.key(0), 5)
 
@@ -22,14 +21,13 @@ def rows(outlier_share):
     return z
 
 
-@pytest.mark.parametrize("rule, most", [("cost", 0.051), ("paper", 0.12)])
-def test_selected_rate_covers_the_outliers_or_is_declined(rule, most):
+def test_selected_rate_covers_the_outliers_or_is_declined():
     def select(z, key):
-        return select_outlier_rate(z, PROGRAMME, 0.05, epsilon=20, delta=1e-6, rule=rule, key=key)
+        return select_outlier_rate(z, PROGRAMME, 0.05, epsilon=20, delta=1e-6, key=key)
 
     for key in KEYS:
-        assert 0.05 <= select(rows(0.05), key) <= most
-        assert np.isnan(select(rows(most + 0.001), key))
+        assert 0.05 <= select(rows(0.05), key) <= 0.052
+        assert np.isnan(select(rows(0.053), key))
 
 
 def test_witness_is_the_least_constant_that_fits():

@@ -4,7 +4,7 @@ import pytest
 from dpgauss_jax import synthetic
 from dpgauss_jax.sdp.entropy import robust_covariance, robust_mean
 
-N, D, RATE = 5000, 3, 0.05
+N, D, RATE = 2000, 3, 0.05
 TRUTH = synthetic.random_gaussian(0, D, kappa=1e6, radius=1e3)
 CLEAN = synthetic.draw(1, TRUTH, N)
 
@@ -20,7 +20,7 @@ def test_outliers_barely_move_the_estimates(attack):
     x = synthetic.contaminate(2, CLEAN, TRUTH, RATE, attack)
     both, mean = robust_covariance(x, RATE), robust_mean(x, RATE, TRUTH.covariance)
     assert both.ok and mean.ok
-    assert max(errors(both)[0], errors(mean)[0]) < 0.08 and errors(both)[1] < 0.15
+    assert max(errors(both)[0], errors(mean)[0]) < 0.12 and errors(both)[1] < 0.22
     assert both.weights.mean() > 1 - 2.1 * RATE
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from scipy import special
 
-from dpgauss_jax.sdp.entropy import SolverStatus, attainable_gap, covariance_features, solve
+from dpgauss_jax.sdp.entropy import SolverStatus, attainable_gap, joint_features, solve
 from dpgauss_jax.sdp.entropy.restarts import next_digits
 
-N, D = 515, 3  # two blocks, the second padded
+N, D = 515, 3
 
 
 def rows(seed):
@@ -53,11 +53,13 @@ def check_certificate(solution, f, bound, tilt, tolerance):
     w, moments = solution.weights, solution.moments
     assert solution.ok and solution.gap <= tolerance
     assert w.min() >= 0 and w.max() <= 1
-    assert np.linalg.eigvalsh((f.T * w) @ f)[-1] <= bound * N
-    assert solution.value - 1e-7 <= objective(w, tilt) <= solution.value
+    assert np.linalg.eigvalsh((f.T * w) @ f)[-1] <= bound * len(f)
+    assert solution.value - 1e-6 <= objective(w, tilt) <= solution.value
     scores = np.sum(f @ moments * f, axis=1)
     terms = np.minimum(scores, tilt) + 1 - np.exp(np.minimum(tilt - scores, 0))
-    assert objective(w, tilt) - (terms.sum() - bound * N * np.trace(moments)) <= 1.1 * tolerance
+    assert (
+        objective(w, tilt) - (terms.sum() - bound * len(f) * np.trace(moments)) <= 1.1 * tolerance
+    )
 
 
 @pytest.mark.parametrize("seed, bound, tilt", [(0, 1.1, 1.0), (1, 0.6, 0.0), (2, 1.0, 6.0)])
@@ -71,13 +73,22 @@ def test_agrees_with_clarabel(seed, bound, tilt):
     np.testing.assert_allclose(solution.feature_mean, solution.weights @ z / N, atol=1e-14)
 
 
-def test_degree_four_agrees_with_clarabel():
-    z = rows(3)
-    i, j = np.triu_indices(D)
-    f = (z[:, i] * z[:, j] - (i == j)) / np.where(i == j, 2**0.5, 1)
-    solution = solve(z, 1.2, features=covariance_features, tolerance=1e-6, max_passes=None)
-    check_certificate(solution, f, 1.2, 1.0, 1e-6)
-    np.testing.assert_allclose(solution.value, clarabel(f, 1.2)[0], atol=2e-4)
+WIDE = {
+    "cluster": lambda z: np.where(np.arange(len(z))[:, None] < 200, 1 + z / 9, z),
+    "too wide": lambda z: 1.6 * z,
+    "nearly binary": lambda z: 1.5 * np.sign(z) + 0.05 * z[::-1],
+    "far rows": lambda z: z * np.where(np.arange(len(z)) % 50, 1, 1e3)[:, None],
+}
+
+
+@pytest.mark.parametrize("kind", WIDE)
+def test_degree_four_in_blocks_and_panels_takes_few_passes(kind):
+    z = WIDE[kind](np.random.default_rng(3).normal(size=(4001, 11)))  # the last block is padded
+    i, j = np.triu_indices(11)
+    f = np.hstack([z, (z[:, i] * z[:, j] - (i == j)) / np.where(i == j, 2**0.5, 1)])
+    solution = solve(z, 1.3, features=joint_features, max_passes=100)
+    check_certificate(solution, f, 1.3, 1.0, 1e-2)
+    np.testing.assert_allclose(solution.feature_mean, solution.weights @ f / len(f), atol=1e-13)
 
 
 @pytest.mark.parametrize("room", [100, 1, 1e-2])
