@@ -20,6 +20,9 @@ class Uncertainty(eqx.Module):
     in each column's mean and variance, in their own units. A value or a tail that fewer than
     `unseen_rows` rows hold cannot be seen through the noise, so no bar covers it. These three are
     None for a method that does not state them, and for a release saved in format version 1.
+
+    Under `missing="pairwise"`, `present` is the noisy part of `rows` that has each pair of cells,
+    and `correlation_allowance` the standard error that the gaps add to each correlation.
     """
 
     rows: Float[Array, ""]
@@ -29,6 +32,8 @@ class Uncertainty(eqx.Module):
     mean_allowance: Float[Array, " d"] | None = None
     variance_allowance: Float[Array, " d"] | None = None
     unseen_rows: Float[Array, ""] | None = None
+    present: Float[Array, "d d"] | None = None
+    correlation_allowance: Float[Array, "d d"] | None = None
 
 
 class Protection(eqx.Module):

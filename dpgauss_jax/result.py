@@ -16,7 +16,7 @@ from dpgauss_jax.data.labels import column_names, numbered
 from dpgauss_jax.diagnostics import Protection, Uncertainty
 from dpgauss_jax.gaussian import Gaussian
 from dpgauss_jax.precision import is_traced
-from dpgauss_jax.privacy.report import Privacy
+from dpgauss_jax.privacy.report import ONE_PERSON, Privacy
 from dpgauss_jax.release.atomic import atomic_write
 from dpgauss_jax.release.components import Components, principal_components
 from dpgauss_jax.release.error_bars import ErrorBars, error_bars, sources
@@ -70,7 +70,20 @@ class Result(Gaussian):
         self._require_concrete("status")
         if self.mean.ndim > 1:
             return [self[index].status for index in range(len(self.mean))]
-        return describe(int(self.code), float(self.rows_needed), self.protection, self.unlocated)
+        code, needed = int(self.code), float(self.rows_needed)
+        return describe(code, needed, self.protection, self.unlocated, self._dropped())
+
+    def _dropped(self) -> float:
+        """The noisy part of the rows that an empty cell kept out of the fit."""
+        errors = self.uncertainty
+        if errors is None or errors.present is not None or errors.unseen_rows is None:
+            return 0.0
+        # The fit of a class counts the rows of the other classes as empty.
+        if "count" not in self.privacy.spending.steps:
+            return 0.0
+        kept = 1.0 if self.protection is None else 1 - float(self.protection.removed)
+        missed = self.n * kept - float(errors.rows)
+        return missed / (self.n * kept) if kept and missed > float(errors.unseen_rows) else 0.0
 
     @property
     def unlocated(self) -> Any:
@@ -120,7 +133,8 @@ class Result(Gaussian):
         self, k: int | None = None, *, standardise: bool = False, level: float = 0.95
     ) -> Components:
         """The `k` leading components of the covariance, or of the correlation if `standardise`."""
-        causes = sources(self, self.uncertainty, True)
+        every = np.arange(self.d)
+        causes = [cause.among(every) for cause in sources(self, self.uncertainty, True)]
         return principal_components(self, causes, k, standardise, level, self.columns)
 
     def regress(
@@ -189,7 +203,8 @@ class Result(Gaussian):
         arrays = isinstance(self.mean, np.ndarray | jax.Array)
         if is_traced(self) or not arrays:
             return eqx.tree_pformat(self)
-        head = f"Result: {self.method}, {self.n:,} rows, {self.d} columns, {self.privacy}"
+        unit = "people" if self.privacy.neighbours == ONE_PERSON else "rows"
+        head = f"Result: {self.method}, {self.n:,} {unit}, {self.d} columns, {self.privacy}"
         if self.mean.ndim > 1:
             return f"{head}\n  batch of shape {self.ok.shape}, {self.ok.sum()} ok"
         lines = [head, f"  status: {self.status}"]

@@ -30,6 +30,9 @@ _FIRST_DECLINE = 10
 # A status stays a few lines long, however many columns there are and whatever their names.
 _MOST_NAMES, _LONGEST_NAME = 4, 60
 
+# From here on, the rows that are left may well be a biased few.
+_MANY_DROPPED = 0.1
+
 _MESSAGES = {
     Status.OK: "ok",
     Status.OK_SINGULAR: (
@@ -94,6 +97,7 @@ def describe(
     rows_needed: float = math.nan,
     protection: Protection | None = None,
     unlocated: Sequence[str] = (),
+    dropped: float = 0.0,
 ) -> str:
     """The cause and the remedy, in words."""
     rows = "more are needed"
@@ -103,6 +107,11 @@ def describe(
     text = _MESSAGES[Status(int(code))].format(rows=rows, columns=_listed(unlocated))
     if protection is not None and is_ok(int(code)):
         text += "; " + protection.describe()
+    if dropped > _MANY_DROPPED:
+        text += (
+            f"; about {dropped:.0%} of the rows were left out for an empty cell, and "
+            "missing='pairwise' (--incomplete pairwise) would use their other cells"
+        )
     return text
 
 

@@ -3,14 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int, Shaped
+from jaxtyping import ArrayLike, Float, Shaped
 
 from dpgauss_jax.backend import Array, xp
 from dpgauss_jax.data.arrays import real_array
 from dpgauss_jax.data.labels import in_order, listed, numbered
-from dpgauss_jax.data.rows import BlockFunction, Rows
 from dpgauss_jax.precision import is_traced
 
 Range = tuple[ArrayLike, ArrayLike]
@@ -95,32 +93,3 @@ def _ends(end: Any, labels: list[str]) -> Float[np.ndarray, " d"]:
             f"bounds must be {_FORMS}, for {len(labels)} columns: got ends of shape {values.shape}"
         )
     return np.broadcast_to(values, len(labels)).copy()
-
-
-class _OnClamped(eqx.Module):
-    function: BlockFunction
-    bounds: Bounds
-
-    def __call__(self, block: Shaped[Array, "rows d"], present: Bool[Array, " rows"]) -> Any:
-        return self.function(self.bounds.clamp(block), present)
-
-
-class ClampedRows(Rows):
-    """Any source, with its cells clamped as they are read."""
-
-    source: Rows
-    bounds: Bounds
-
-    @property
-    def n(self) -> int:
-        return self.source.n
-
-    @property
-    def d(self) -> int:
-        return self.source.d
-
-    def sum(self, function: BlockFunction) -> Any:
-        return self.source.sum(_OnClamped(function, self.bounds))
-
-    def take(self, indices: Int[Array, " m"]) -> "ClampedRows":
-        return ClampedRows(self.source.take(indices), self.bounds)

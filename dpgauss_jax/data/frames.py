@@ -31,6 +31,8 @@ class Column(NamedTuple):
     kind: Literal["numbers", "objects", "other"]
     read: Callable[[], np.ndarray]
     is_index: bool = False
+    # The column as its library holds it.
+    cells: Any = None
 
     @property
     def numeric(self) -> bool:
@@ -46,8 +48,13 @@ def from_frame(
     the others. `columns` picks columns by name instead, in that order.
     """
     found = frame_columns(x)
-    if found is None:
-        return None
+    return None if found is None else from_columns(found, columns)
+
+
+def from_columns(
+    found: list[Column], columns: Sequence[str] | None
+) -> tuple[Float[np.ndarray, "n d"], tuple[str, ...]]:
+    """`from_frame`, for a frame's schema."""
     names = _numeric(found) if columns is None else tuple(columns)
     used = [found[index] for index in positions("The table", (c.name for c in found), names)]
     if others := [column for column in used if column.kind == "other"]:
@@ -67,22 +74,25 @@ def frame_columns(x: Any) -> list[Column] | None:
     stored = []
     if pandas and isinstance(x, pandas.DataFrame | pandas.Series):
         frame = x.to_frame() if isinstance(x, pandas.Series) else x
-        found = [_from_pandas(pandas, str(name), series) for name, series in frame.items()]
+        describe, named = partial(_from_pandas, pandas), list(frame.items())
     elif polars and isinstance(x, polars.DataFrame | polars.LazyFrame | polars.Series):
         frame = x.to_frame() if isinstance(x, polars.Series) else x.lazy().collect()
-        found = [_from_polars(polars, series) for series in frame.get_columns()]
+        describe, named = partial(_from_polars, polars), list(frame.to_dict().items())
     elif arrow and isinstance(x, arrow.Table | arrow.RecordBatch):
-        found = list(map(partial(_from_arrow, arrow), x.column_names, x.columns))
+        describe = partial(_from_arrow, arrow)
+        named = list(zip(x.column_names, x.columns, strict=True))
         stored = (x.schema.pandas_metadata or {}).get("index_columns", [])
     elif arrow and isinstance(x, arrow.Array | arrow.ChunkedArray):
-        found = [_from_arrow(arrow, "0", x)]
+        describe, named = partial(_from_arrow, arrow), [("0", x)]
     elif isinstance(x, np.ndarray) and x.dtype.names and x.ndim == 1:
-        found = [_from_field(name, x[name]) for name in x.dtype.names]
+        describe, named = partial(_from_field), [(name, x[name]) for name in x.dtype.names]
     else:
         return None
     return [
-        column._replace(is_index=column.name in stored or bool(STORED_INDEX.fullmatch(column.name)))
-        for column in found
+        describe(name, cells)._replace(
+            is_index=name in stored or bool(STORED_INDEX.fullmatch(name)), cells=cells
+        )
+        for name, cells in ((str(label), cells) for label, cells in named)
     ]
 
 
@@ -122,15 +132,13 @@ def _from_pandas(pandas: Any, name: str, series: Any) -> Column:
     return Column(name, str(dtype), "numbers" if numeric else "other", read)
 
 
-def _from_polars(polars: Any, series: Any) -> Column:
+def _from_polars(polars: Any, name: str, series: Any) -> Column:
     def read() -> np.ndarray:
         return series.cast(polars.Float64, strict=False).to_numpy()
 
     numeric = series.dtype.is_numeric() or series.dtype == polars.Boolean
     # An Enum's full name lists its categories.
-    return Column(
-        series.name, str(series.dtype.base_type()), "numbers" if numeric else "other", read
-    )
+    return Column(name, str(series.dtype.base_type()), "numbers" if numeric else "other", read)
 
 
 def _from_arrow(arrow: Any, name: str, array: Any) -> Column:
@@ -168,6 +176,6 @@ def _numeric(found: list[Column]) -> tuple[str, ...]:
         warnings.warn(
             f"Left out columns whose type is not numeric: {_describe(others)}. "
             f"Convert them to use them, or drop them to silence this.{remedy}",
-            stacklevel=6,
+            stacklevel=7,
         )
     return used

@@ -31,8 +31,10 @@ _ACCELERATOR_CELLS = 2**24
 # NumPy makes all of a fit's passes over this many cells in less time than XLA compiles one.
 UNCOMPILED_CELLS = 2**20
 
-# An Equinox module: (block, which rows are not padding) -> a pytree of int64 arrays.
-BlockFunction = Callable[[Shaped[Array, "rows d"], Bool[Array, " rows"]], Any]
+# Which of a block's rows are not padding. With two axes, it groups the rows by person.
+Present = Bool[Array, " rows"] | Bool[Array, "people slots"]
+# An Equinox module: (block, present) -> a pytree of int64 arrays.
+BlockFunction = Callable[[Shaped[Array, "rows d"], Present], Any]
 
 
 def block_rows(d: int, cells_on_cpu: int = _BLOCK_CELLS) -> int:
@@ -71,6 +73,11 @@ class Rows(eqx.Module):
     @abstractmethod
     def d(self) -> int:
         """The number of columns."""
+
+    @property
+    def by_person(self) -> bool:
+        """Whether `n` and `take` count people, each of whom may have many rows."""
+        return False
 
     @abstractmethod
     def sum(self, function: BlockFunction) -> Any:

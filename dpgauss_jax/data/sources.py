@@ -8,6 +8,7 @@ import numpy as np
 from dpgauss_jax.data.arrays import as_table
 from dpgauss_jax.data.files import from_memmap, is_mapped
 from dpgauss_jax.data.labels import column_names
+from dpgauss_jax.data.people import PeopleRows, split_labels
 from dpgauss_jax.data.rows import ArrayRows, HostRows, Rows
 
 # A NumPy array larger than this is read a chunk at a time instead of being copied whole.
@@ -15,10 +16,13 @@ _COPY_BYTES = 2**23
 
 
 def open_rows(
-    x: Any, columns: Sequence[str] | None = None, name: str = "x"
+    x: Any, columns: Sequence[str] | None = None, name: str = "x", person: Any = None
 ) -> tuple[Rows, tuple[str, ...] | None]:
     """The rows, and their column names if they have any."""
     names = column_names(columns)
+    if person is not None:
+        table = split_labels(x, person, names)
+        return PeopleRows.of(table.x, table.codes), table.names
     if is_mapped(x) and not x.dtype.names:
         mapped = from_memmap(x)
         x = mapped if x.nbytes > _COPY_BYTES else x

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from dpgauss_jax.data import shards
 from dpgauss_jax.data.arrays import as_rows, real_array
 from dpgauss_jax.data.frames import labels_of
 from dpgauss_jax.data.labels import positions
 from dpgauss_jax.data.rows import Rows
 from dpgauss_jax.data.sources import open_rows
-from dpgauss_jax.precision import is_traced
+from dpgauss_jax.precision import is_staging, is_traced
 from dpgauss_jax.privacy.budget import positive_number, public_number
 
 # A little below the default method's measured breakdown point (docs/outliers.md).
@@ -19,9 +20,13 @@ MAX_OUTLIER_RATE = 0.25
 MAX_COLUMNS = 10_000
 
 
-def as_source(x: Any, columns: Sequence[str] | None) -> tuple[Rows, tuple[str, ...] | None]:
+def as_source(
+    x: Any, columns: Sequence[str] | None, person: Any = None
+) -> tuple[Rows, tuple[str, ...] | None]:
     """`open_rows`, for a table that can be fitted."""
-    rows, names = open_rows(x, columns)
+    rows, names = open_rows(x, columns, person=person)
+    if rows.by_person and rows.n == 0:
+        raise ValueError("person labels no row, so there is nobody to fit")
     if rows.n == 0 or not 0 < rows.d <= MAX_COLUMNS:
         raise ValueError(
             f"x must have at least one row and 1 to {MAX_COLUMNS:,} columns, got shape "
@@ -30,6 +35,30 @@ def as_source(x: Any, columns: Sequence[str] | None) -> tuple[Rows, tuple[str, .
     if names is not None and not len(set(names)) == len(names) == rows.d:
         raise ValueError(f"columns must be {rows.d} distinct names, got {list(names)}")
     return rows, names
+
+
+def is_pairwise(missing: Any, method: str) -> bool:
+    """Whether `missing` asks for the cells of incomplete rows."""
+    if not isinstance(missing, str) or missing not in ("drop", "pairwise"):
+        raise ValueError(f"missing must be 'drop' or 'pairwise', got {missing!r}")
+    if missing == "pairwise" and method != "adaptive":
+        raise ValueError(
+            f"method={method!r} needs complete rows: use 'adaptive', or missing='drop'"
+        )
+    return missing == "pairwise"
+
+
+def check_people(method: str, inputs: Any) -> None:
+    """Refuse what cannot protect all the rows of a person."""
+    if method != "adaptive":
+        raise ValueError(f"method={method!r} protects single rows: person= needs 'adaptive'")
+    if is_traced(inputs) or is_staging():
+        raise TypeError(
+            "person= cannot be used under jit or vmap, where the number of rows, which it keeps "
+            "private, would shape the program: call fit outside them"
+        )
+    if any(map(shards.spans_processes, inputs)):
+        raise ValueError("person= needs all the rows in one process: gather them first")
 
 
 def _known(name: str, value: Any, shape: tuple[int, ...], names: Sequence[str] | None) -> Any:

@@ -23,13 +23,14 @@ from dpgauss_jax.precision import float64_scope, for_caller, in_float64, is_stag
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.chacha import CHACHA20
 from dpgauss_jax.privacy.members import member_key
-from dpgauss_jax.privacy.randomness import is_seeded
-from dpgauss_jax.privacy.report import Privacy
+from dpgauss_jax.privacy.randomness import is_seeded, secret_order
+from dpgauss_jax.privacy.report import ONE_PERSON, Privacy
 from dpgauss_jax.result import Result
 from dpgauss_jax.status import Status, is_ok
 
 Method = Literal["adaptive", "stable", "recursive"]
 METHODS = ("adaptive", "stable", "recursive")
+Missing = Literal["drop", "pairwise"]
 
 
 def fit(
@@ -46,12 +47,14 @@ def fit(
     method: Method = "adaptive",
     columns: Sequence[str] | None = None,
     bounds: BoundsLike | None = None,
+    missing: Missing = "drop",
+    person: Any = None,
 ) -> Result:
     """Release the mean and covariance of the rows of `x` with (epsilon, delta)-DP.
 
-    Neighbouring tables differ by replacing one row. A fault in the public arguments raises at
-    once. Nothing in the rows raises or warns: a fit that cannot succeed has `ok=False`, and a row
-    with a NaN, infinite or absurdly large cell counts for nothing.
+    Neighbouring tables differ by replacing one row, or with `person` all of one person's rows. A
+    fault in the public arguments raises at once. Nothing in the rows raises or warns: a fit that
+    cannot succeed has `ok=False`, and a NaN, infinite or absurdly large cell is taken to be empty.
 
     Args:
         x: An array of shape (rows, columns), which may be memory-mapped or sharded; a pandas,
@@ -72,6 +75,11 @@ def fit(
         columns: The columns of a table to use, or names for those of an array.
         bounds: Public ranges, as `{name: (low, high)}`, `(lows, highs)` or one `(low, high)`. Cells
             outside are clamped. They help with few rows, and privacy never depends on them.
+        missing: "drop" leaves out a row with an empty cell. Under "pairwise" each mean and variance
+            uses every cell present, and each correlation the rows that have both.
+        person: Whose each row is: a column's name, or one label for each row. Every person counts
+            equally, and a row with no label counts for nothing. The number of people is public, and
+            the number of rows is not. It needs a table in memory, outside `jit` and `vmap`.
     """
     estimate: Any
     distributed = shards.spans_processes(x) and not is_staging()
@@ -83,7 +91,10 @@ def fit(
         if known_mean is not None and known_covariance is not None:
             raise ValueError("known_mean and known_covariance leave nothing to estimate: drop one")
         rate, hints = arguments.checked_rate(outlier_rate), arguments.checked_hints(radius, kappa)
-        rows, names = arguments.as_source(x, columns)
+        pairwise = arguments.is_pairwise(missing, method)
+        if person is not None:
+            arguments.check_people(method, (x, person, key, known_mean, known_covariance))
+        rows, names = arguments.as_source(x, columns, person)
         check_device(rows)
         ranges = None if bounds is None else checked_bounds(bounds, rows.d, names).frozen()
         mean = arguments.checked_mean(known_mean, rows.d, names)
@@ -98,23 +109,25 @@ def fit(
         rows = _placed(rows, method, traced)
         # With one type of key, seeded and fresh fits share their compiled programs.
         plain = jax.random.wrap_key_data(jax.random.key_data(secret), impl=CHACHA20)
-        request = Request(rows, plain, budget, rate, mean, covariance, *hints, ranges)
+        request = Request(rows, plain, budget, rate, mean, covariance, *hints, ranges, pairwise)
         if traced:
             largest = float(np.finfo(jax.dtypes.canonicalize_dtype(np.float64)).max)
             estimate = _traced_estimate(request, method, largest)
         else:
             with float64_scope(), processes.without_mesh():
                 request = _agreed(request, key is None, names) if distributed else request
+                request = _shuffled(request) if rows.by_person else request
                 estimate = _blanked(_estimate(request, method), np, np.inf)
                 estimate = processes.from_first(estimate) if distributed else estimate
                 estimate = jax.device_put(estimate)
             estimate = for_caller(estimate)
+    privacy = Privacy(budget.epsilon, budget.delta, estimate.spending, is_seeded(secret))
     return Result(
         mean=estimate.mean,
         covariance=estimate.covariance,
         code=estimate.code,
         rows_needed=estimate.rows_needed,
-        privacy=Privacy(budget.epsilon, budget.delta, estimate.spending, is_seeded(secret)),
+        privacy=dataclasses.replace(privacy, neighbours=ONE_PERSON) if rows.by_person else privacy,
         uncertainty=estimate.uncertainty,
         protection=estimate.protection,
         located=estimate.located,
@@ -148,6 +161,13 @@ def _on_cpu(x: Any) -> bool:
     return isinstance(x, np.ndarray) or all(device.platform == "cpu" for device in x.devices())
 
 
+def _shuffled(request: Request) -> Request:
+    """People in a secret order, so that one's label does not decide the places of the others."""
+    for_order, for_fit = jax.random.split(request.key)
+    rows = request.rows.take(secret_order(for_order, request.rows.n))
+    return dataclasses.replace(request, rows=rows, key=for_fit)
+
+
 def _agreed(request: Request, fresh_key: bool, names: tuple[str, ...] | None) -> Request:
     """Check that every process asks for the same fit, and give them all one key."""
     arrays = request.known_mean, request.known_covariance, jax.random.key_data(request.key)
@@ -156,7 +176,7 @@ def _agreed(request: Request, fresh_key: bool, names: tuple[str, ...] | None) ->
     bounds = request.ranges and np.array(request.ranges).tobytes()
     hints = request.outlier_rate, request.radius, request.kappa, mean, covariance, bounds
     complaint = "The processes gave fit different arguments: the key too must be the same, or None."
-    processes.agree((budget, hints, names, None if fresh_key else key), complaint)
+    processes.agree((budget, hints, request.pairwise, names, None if fresh_key else key), complaint)
     return dataclasses.replace(request, key=processes.key_from_first(request.key))
 
 

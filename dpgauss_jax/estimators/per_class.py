@@ -25,7 +25,7 @@ from dpgauss_jax.precision import float64_scope, in_float64, is_traced
 from dpgauss_jax.privacy.budget import MOST_RUNS, Budget
 from dpgauss_jax.privacy.door import Account, Noisy, Sensitivity, Statistic
 from dpgauss_jax.privacy.noise import LaplaceNoise
-from dpgauss_jax.privacy.randomness import is_seeded, secret_key
+from dpgauss_jax.privacy.randomness import is_seeded, secret_key, secret_order
 from dpgauss_jax.privacy.report import Privacy, Spending
 from dpgauss_jax.result import Result
 
@@ -159,17 +159,6 @@ def class_table(
     table = np.full((len(slots), rows.shape[1]), np.nan)
     table[slots[: len(chosen)]] = rows[chosen]
     return table
-
-
-def secret_order(key: PRNGKeyArray, n: int) -> Int[np.ndarray, " n"]:
-    """A uniformly random permutation: exactly so, since a draw with a tie is thrown away."""
-    with float64_scope():
-        while True:
-            words = np.asarray(jax.random.bits(key, (n,), jnp.uint64))
-            order = np.argsort(words)
-            if np.diff(words[order]).all():
-                return order
-            key = jax.random.fold_in(key, 1)
 
 
 class _Sizes(Statistic):

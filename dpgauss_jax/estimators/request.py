@@ -30,6 +30,7 @@ class Request(eqx.Module):
     kappa: float | None = eqx.field(static=True, default=None)
     # The lows and the highs. They shape the program, so a trace must not see them as arrays.
     ranges: tuple[tuple[float, ...], ...] | None = eqx.field(static=True, default=None)
+    pairwise: bool = eqx.field(static=True, default=False)
 
     @property
     def bounds(self) -> Bounds | None:

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from dpgauss_jax.backend import Array, compiled_for_jax, to_host, xp
-from dpgauss_jax.data.rows import UNCOMPILED_CELLS, Rows
+from dpgauss_jax.data.rows import UNCOMPILED_CELLS, Present, Rows
 from dpgauss_jax.devices import on_accelerator
 from dpgauss_jax.once import once
 from dpgauss_jax.privacy.budget import Budget
@@ -56,10 +56,11 @@ class Statistic(eqx.Module):
     """
 
     @abstractmethod
-    def block_sum(
-        self, block: Float[Array, "rows d"], valid: Bool[Array, " rows"]
-    ) -> Float[Array, " size"]:
-        """The sum over the valid rows. The others arrive as zeros and must add nothing."""
+    def block_sum(self, block: Float[Array, "rows d"], valid: Present) -> Float[Array, " size"]:
+        """The sum over the valid rows. The others arrive as zeros and must add nothing.
+
+        If `valid` groups the rows by person, each person must add no more than one row could.
+        """
 
     @property
     @abstractmethod
@@ -87,26 +88,25 @@ class Total(eqx.Module):
     def bound(self, pure: bool) -> Any:
         """The sensitivity with rounding: in the norm of its own noise if `pure`, else Euclidean."""
         euclidean, noise, in_noise_norm = self.sensitivity
-        rounding = _BLOCK_ERROR * euclidean + math.sqrt(noise.size) * self.step
+        # A person may leave one block and join another, and each is rounded to the grid.
+        rounding = _BLOCK_ERROR * euclidean + 2 * math.sqrt(noise.size) * self.step
         if pure:
             return in_noise_norm + noise.norm_over_euclidean * rounding
         return euclidean + rounding
 
 
-def screen(
-    block: Array, present: ArrayLike = True
-) -> tuple[Float[Array, "rows d"], Bool[Array, " rows"]]:
+def screen(block: Array, present: Present = np.True_) -> tuple[Float[Array, "rows d"], Present]:
     """Widen a block to float64, and zero the rows that are padding or have an unusable cell."""
     block = block.astype(np.float64)
-    valid = xp.all(xp.abs(block) < LARGEST_CELL, axis=1) & present
-    return xp.where(valid[:, None], block, 0.0), valid
+    valid = xp.all(xp.abs(block) < LARGEST_CELL, axis=1) & present.ravel()
+    return xp.where(valid[:, None], block, 0.0), valid.reshape(present.shape or -1)
 
 
 class _BlockTotals(eqx.Module):
     statistics: tuple[Statistic, ...]
     step: float = eqx.field(static=True)
 
-    def __call__(self, block: Array, present: Bool[Array, " rows"]) -> tuple[Array, ...]:
+    def __call__(self, block: Array, present: Present) -> tuple[Array, ...]:
         block, valid = screen(block, present)
         sums = (statistic.block_sum(block, valid) for statistic in self.statistics)
         return tuple(xp.round(value / self.step).astype(np.int64) for value in sums)
@@ -120,7 +120,8 @@ def tally(rows: Rows, *statistics: Statistic) -> tuple[Total, ...]:
     """
     # The total stays under 2^61 steps, and noise of up to 2^21 sensitivities fits beside it.
     step = 2.0 ** -min(40, 61 - math.ceil(math.log2(max(rows.n, 2))))
-    if on_accelerator() and rows.d >= _WIDE and rows.n * rows.d > UNCOMPILED_CELLS:
+    large = rows.d >= _WIDE and rows.n * rows.d > UNCOMPILED_CELLS
+    if on_accelerator() and large and not rows.by_person:
         statistics = tuple(statistic.for_accelerator() for statistic in statistics)
     sums = to_host(rows.sum(_BlockTotals(statistics, step)))
     return tuple(

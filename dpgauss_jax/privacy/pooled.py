@@ -5,7 +5,13 @@ from jaxtyping import Float, Int
 
 from dpgauss_jax.backend import Array, bitcast, histogram, xp
 from dpgauss_jax.privacy.door import Sensitivity, Statistic
-from dpgauss_jax.privacy.statistics import MANTISSA_BITS, Block, Valid, histograms_sensitivity
+from dpgauss_jax.privacy.statistics import (
+    MANTISSA_BITS,
+    Block,
+    Valid,
+    histograms_sensitivity,
+    row_shares,
+)
 
 OCTAVES = 64
 
@@ -22,7 +28,7 @@ class PooledSizes(Statistic):
         exponents = (bitcast(xp.abs(block), np.int64) >> MANTISSA_BITS) - 1023
         bins = xp.clip(exponents - self.start, 0, OCTAVES - 1)
         # Counting first keeps the sum exact.
-        return histogram(bins, valid[:, None], OCTAVES) / block.shape[1]
+        return histogram(bins, row_shares(valid)[:, None], OCTAVES) / block.shape[1]
 
     @property
     def sensitivity(self) -> Sensitivity:

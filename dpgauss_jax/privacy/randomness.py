@@ -57,6 +57,17 @@ def is_seeded(key: PRNGKeyArray) -> bool:
     return key.dtype != jax.random.key_dtype(CHACHA20)
 
 
+def secret_order(key: PRNGKeyArray, n: int) -> Int[np.ndarray, " n"]:
+    """A uniformly random permutation: exactly so, since a draw with a tie is thrown away."""
+    while True:
+        bits = Secret(np.asarray(jax.random.key_data(key))).bits(2 * n)
+        words = bitcast(bits.reshape(n, 2), np.uint64)
+        order = np.argsort(words)
+        if np.diff(words[order]).all():
+            return order
+        key = jax.random.fold_in(key, 1)
+
+
 class Cells(NamedTuple):
     """Independent random bits: uniform words, and counts with P(k) = 2^-(k+1) for every k >= 0."""
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from dpgauss_jax.privacy.budget import Budget
 
 Composition = Literal["gaussian", "basic"]
+ONE_ROW, ONE_PERSON = "replace one row", "replace one person"
 
 
 class Spending(eqx.Module):
@@ -25,9 +26,10 @@ class Spending(eqx.Module):
 
 
 class Privacy(eqx.Module):
-    """The release is (epsilon, delta)-DP for replacing one row, whether or not it declined.
+    """The release is (epsilon, delta)-DP for its `neighbours`, whether or not it declined.
 
     Attributes:
+        neighbours: "replace one row", or "replace one person" with all of their rows.
         seeded: Whether the noise came from a caller's seed or ordinary key. Whoever knows or
             guesses that can remove the noise. None for a file that does not say.
         detected: The command's flags that were left to detection. It reads the rows and is not
@@ -39,6 +41,7 @@ class Privacy(eqx.Module):
     spending: Spending
     seeded: bool | None = eqx.field(static=True, default=False)
     detected: tuple[str, ...] = eqx.field(static=True, default=())
+    neighbours: str = eqx.field(static=True, default=ONE_ROW)
 
     @property
     def spent(self) -> dict[str, Any]:
@@ -57,6 +60,7 @@ class Privacy(eqx.Module):
     def __str__(self) -> str:
         text = f"differential privacy, epsilon = {self.epsilon:g}"
         text = f"pure {text}" if self.delta == 0 else f"{text}, delta = {self.delta:g}"
+        text += ", for all the rows of a person" if self.neighbours == ONE_PERSON else ""
         return f"{text} (seeded: void if the seed is known or guessed)" if self.seeded else text
 
     def to_dict(self) -> dict[str, Any]:
@@ -68,7 +72,7 @@ class Privacy(eqx.Module):
         return {
             "epsilon": self.epsilon,
             "delta": self.delta,
-            "neighbours": "replace one row",
+            "neighbours": self.neighbours,
             "composition": self.spending.composition,
             "steps": steps,
             **({} if self.seeded is None else {"seeded": self.seeded}),
@@ -97,4 +101,6 @@ class Privacy(eqx.Module):
             raise ValueError("'seeded' is not true, false or null")
         if not (isinstance(detected, list) and all(isinstance(flag, str) for flag in detected)):
             raise ValueError("'detected' is not a list of flags")
-        return cls(budget.epsilon, budget.delta, spending, seeded, tuple(detected))
+        if (neighbours := record.get("neighbours", ONE_ROW)) not in (ONE_ROW, ONE_PERSON):
+            raise ValueError(f"unknown neighbours {neighbours!r}")
+        return cls(budget.epsilon, budget.delta, spending, seeded, tuple(detected), neighbours)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from dpgauss_jax.backend import Array, bitcast, branch, histogram, xp
+from dpgauss_jax.data.rows import Present
 from dpgauss_jax.once import once
 from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.door import Sensitivity, Statistic
@@ -21,7 +22,7 @@ from dpgauss_jax.privacy.products import QUANTUM, SingleMatrix, exact_gram, in_s
 from dpgauss_jax.symmetric import smat, svec
 
 Block = Float[Array, "rows d"]
-Valid = Bool[Array, " rows"]
+Valid = Present
 
 # A sum of values in [0, 1], one for each row.
 COUNT = Sensitivity(1.0, LaplaceNoise(1), 1.0)
@@ -32,6 +33,29 @@ MAGNITUDE_BINS = 4 * WINDOW_STEPS + 5
 MANTISSA_BITS = 52
 # Two-sided Wishart noise is smaller than Euclidean K-norm noise from this side on.
 _WISHART_FROM = 4
+# Stands for an empty cell where those are counted. The door lets it pass, as it would not NaN.
+ABSENT = 1.5 * 2.0**499
+# A row's share of its person is a multiple of this, so that a block's histograms are exact.
+_SHARE_STEP = 2.0**-28
+
+
+def row_shares(valid: Valid) -> Float[Array, " rows"]:
+    """Each row's weight: 0 or 1 or, among a person's valid rows, an equal part of 1."""
+    if valid.ndim == 1:
+        return valid.astype(np.float64)
+    rows = np.maximum(valid.sum(axis=1, keepdims=True), 1)
+    return (valid * (int(1 / _SHARE_STEP) // rows) * _SHARE_STEP).ravel()
+
+
+def _pooled(values: Float[Array, " rows"], valid: Valid) -> Float[Array, " rows"]:
+    """For each row, the mean over its person's valid rows. The others' values must be 0."""
+    means = values.reshape(valid.shape).sum(axis=1) / np.maximum(valid.sum(axis=1), 1)
+    return np.repeat(means, valid.shape[1])
+
+
+def row_by_row(z: Array, squared_norm: Array) -> float:
+    """A trim that removes nothing, and leaves each of a person's rows its own norm."""
+    return 1.0
 
 
 class Seen(NamedTuple):
@@ -48,6 +72,9 @@ class View(eqx.Module):
     A `matrix` with one axis is a diagonal.
     `trim(z, squared_norm)` must treat each row on its own. Whatever it returns, and whatever
     overflows on the way, the weights end up in [0, 1].
+
+    With no `trim`, a person's rows all get the mean of their squared norms. So the person's term is
+    clipped after averaging, which takes less from it.
     """
 
     centre: Float[Array, " d"]
@@ -77,10 +104,14 @@ class View(eqx.Module):
     def __call__(self, block: Block, valid: Valid) -> Seen:
         z = once(self._whitened(block - self.centre))
         squared_norm = once(xp.sum(z * z, axis=0))
-        usable = valid & (squared_norm < 2.0**1000)
+        usable = valid.ravel() & (squared_norm < 2.0**1000)
         z, squared_norm = xp.where(usable, z, 0.0), xp.where(usable, squared_norm, 0.0)
         weight = 1.0 if self.trim is None else self.trim(z, squared_norm)
         weight = xp.where(usable & (weight > 0), xp.minimum(weight, 1.0), 0.0)
+        if valid.ndim == 2:
+            usable = usable.reshape(valid.shape)
+            weight = weight * row_shares(usable)
+            squared_norm = _pooled(squared_norm, usable) if self.trim is None else squared_norm
         return Seen(z, squared_norm, once(weight))
 
 
@@ -150,7 +181,7 @@ class Count(Statistic):
     """The number of usable rows."""
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " 1"]:
-        return xp.sum(valid, dtype=np.float64)[None]
+        return xp.sum(row_shares(valid))[None]
 
     @property
     def sensitivity(self) -> Sensitivity:
@@ -164,11 +195,13 @@ class Magnitudes(Statistic):
     the rank `start` and has steps of 2^`shift` ranks, so a shift of 52 sorts cells by their binary
     exponent and a smaller one looks inside an octave. The first float of each step has a bin to
     itself, which is where round numbers fall. Bins run from the negative cells to the positive.
+    With `gaps`, one more bin follows them, for the cells that are `ABSENT`.
     """
 
     start: Int[Array, " d"]
     shift: Int[Array, " d"]
     wanted: Bool[Array, " d"]
+    gaps: bool = eqx.field(static=True, default=False)
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
         bits, shift = bitcast(block.T, np.int64), self.shift[:, None]
@@ -177,12 +210,14 @@ class Magnitudes(Statistic):
         step = xp.clip(offset >> shift, -1, WINDOW_STEPS)
         outward = xp.clip(2 * step + (offset != step << shift) + 2, 1, MAGNITUDE_BINS // 2)
         bins = MAGNITUDE_BINS // 2 + xp.where(rank == 0, 0, xp.where(bits < 0, -outward, outward))
-        return _histograms(bins, valid & self.wanted[:, None], MAGNITUDE_BINS)
+        bins = xp.where(block.T == ABSENT, MAGNITUDE_BINS, bins) if self.gaps else bins
+        weights = row_shares(valid) * self.wanted[:, None]
+        return _histograms(bins, weights, MAGNITUDE_BINS + self.gaps)
 
     @property
     def sensitivity(self) -> Sensitivity:
         count = xp.maximum(xp.sum(self.wanted), 1.0)
-        return histograms_sensitivity(count, MAGNITUDE_BINS * len(self.wanted))
+        return histograms_sensitivity(count, (MAGNITUDE_BINS + self.gaps) * len(self.wanted))
 
 
 class Norms(Statistic):
@@ -275,7 +310,8 @@ class Moments(Statistic):
         if self.sliced:
             count, first, second = _sliced_sums(u, weight)
         else:
-            weighted = u if self.view.trim is None else u * weight  # untrimmed, a dropped u is 0
+            whole = self.view.trim is None and valid.ndim == 1  # then a dropped u is 0
+            weighted = u if whole else u * weight
             count, first, second = xp.sum(weight), u @ weight, weighted @ u.T
         first_scale, second_scale = self._split()
         first = math.sqrt(2) * first_scale * first

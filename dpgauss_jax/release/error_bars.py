@@ -38,11 +38,21 @@ class Source(NamedTuple):
     covariance_weight: Float[Array, "*batch 1"]
     # The part of that variance which reaches the correlations.
     reach: float = 1.0
+    # Gaps multiply the variance of each entry of E by this, and that of the mean by its diagonal.
+    factors: Float[Array, "*batch d d"] | None = None
 
     @property
     def is_noise(self) -> bool:
         """Whether it scatters the entries. Clipping only rescales what is there."""
         return self.reach == 1
+
+    def among(self, index: Any) -> "Source":
+        """For some of the columns, with `factors` spread over them and folded into the shape."""
+        shape = self.shape[..., index[:, None], index]
+        if self.factors is not None:
+            size = self.factors[..., index[:, None], index].mean(-1) ** 0.25
+            shape = shape * size[..., None] * size[..., None, :]
+        return self._replace(shape=shape, factors=None)
 
 
 def units(gaussian: Gaussian) -> Float[Array, "*batch d"]:
@@ -75,10 +85,15 @@ def sources(gaussian: Gaussian, uncertainty: Uncertainty | None, sampling: bool)
             (of_std, (0 * one, one / 2, _CLIPPED_CORRELATION)),
         ):
             found.append(Source(related * size[..., None] * size[..., None, :], *weights))
+    if uncertainty.correlation_allowance is not None:
+        gaps, one = widen(xp, uncertainty.correlation_allowance) ** 2, xp.ones_like(rows)
+        found.append(Source(xp.eye(gaussian.d) + 0 * gaps, 0 * one, one, factors=gaps))
     if sampling:
         # A part with no noise was given, not estimated, so it has no sampling error either.
         rows = xp.maximum(rows, 1)
-        found.append(Source(shape, (mean_noise != 0) / rows, (covariance_noise != 0) / rows))
+        weights = (mean_noise != 0) / rows, (covariance_noise != 0) / rows
+        factors = None if uncertainty.present is None else 1 / widen(xp, uncertainty.present)
+        found.append(Source(shape, *weights, factors=factors))
     return found
 
 
@@ -95,9 +110,12 @@ def error_bars(gaussian: Gaussian, causes: list[Source], level: float) -> ErrorB
     mean: Any = 0
     covariance: Any = 0
     correlation: Any = 0
-    for shape, mean_weight, covariance_weight, reach in causes:
+    for shape, mean_weight, covariance_weight, reach, factors in causes:
         diagonal = xp.diagonal(shape, axis1=-2, axis2=-1)
         a, b, weight = diagonal[..., :, None], diagonal[..., None, :], covariance_weight[..., None]
+        if factors is not None:
+            mean_weight = mean_weight * xp.diagonal(factors, axis1=-2, axis2=-1)
+            weight = weight * factors
         mean += mean_weight * diagonal
         covariance += weight * (a * b + shape**2)
         cross = (a - rho * shape) * (b - rho * shape)

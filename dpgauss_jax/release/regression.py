@@ -76,7 +76,7 @@ def regress(
     inverse = matmul(whitener, whitener.mT)
     white_slopes = matmul(whitener.mT, moments[..., :-1, -1:])
     slopes = least_squares = matmul(whitener, white_slopes)
-    noise = [cause._replace(shape=block(cause.shape)) for cause in noise]
+    noise = [cause.among(index) for cause in noise]
     for _ in range(_PASSES):
         white_noise = matmul(whitener.mT, matmul(_equation_noise(noise, slopes), whitener))
         slopes = matmul(whitener, _posterior_mean(white_slopes, white_noise, factors.rank()))
@@ -93,7 +93,7 @@ def regress(
     moved_intercept = (moved * (means / unit)[..., :-1, None]).sum(-2)
     variance = xp.concatenate([moved[..., 0], moved_intercept], axis=-1) ** 2
     for cause in causes:
-        shape = block(cause.shape)
+        shape = cause.among(index).shape
         along = _form(residual, shape, residual)
         spread = _form(probes, shape, probes) * along + _form(probes, shape, residual) ** 2
         direct = xp.concatenate([xp.zeros_like(slopes[..., 0]), along], axis=-1)

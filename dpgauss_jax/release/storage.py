@@ -101,7 +101,8 @@ def _fields(record: dict[str, Any]) -> dict[str, Any]:
     flags = isinstance(located, list) and [type(flag) for flag in located] == [bool] * d
     require(located is None or flags, "located", f"{d} booleans")
     noise_shapes = {"rows": (), "root": (d, d), "mean_noise": (), "covariance_noise": ()}
-    clipping_shapes = {"mean_allowance": (d,), "variance_allowance": (d,), "unseen_rows": ()}
+    other_shapes = {"mean_allowance": (d,), "variance_allowance": (d,), "unseen_rows": ()}
+    other_shapes |= dict.fromkeys(("present", "correlation_allowance"), (d, d))
     protection_shapes = dict.fromkeys(("outlier_rate", "removed", "radius", "visible_from"), ())
     bias_shapes = dict.fromkeys(
         ("mean_bias", "covariance_bias", "mean_bound", "covariance_bound"), ()
@@ -112,7 +113,7 @@ def _fields(record: dict[str, Any]) -> dict[str, Any]:
         "code": np.array(code, np.int32),
         "rows_needed": _array(record, "rows_needed", ()),
         "privacy": privacy,
-        "uncertainty": _record(Uncertainty, record["uncertainty"], noise_shapes, clipping_shapes),
+        "uncertainty": _record(Uncertainty, record["uncertainty"], noise_shapes, other_shapes),
         "protection": _record(Protection, record["protection"], protection_shapes, bias_shapes),
         "n": n,
         "columns": None if columns is None else tuple(columns),

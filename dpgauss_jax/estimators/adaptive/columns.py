@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from dpgauss_jax.backend import Array, xp
 from dpgauss_jax.estimators.adaptive.occupancy import Masses, masses
 from dpgauss_jax.estimators.adaptive.problem import Problem
-from dpgauss_jax.estimators.adaptive.tuning import LOCATE
+from dpgauss_jax.estimators.adaptive.tuning import GAPS, LOCATE
 from dpgauss_jax.estimators.adaptive.window import SIGN, Extents, PerBin, Span, Window
 
 PerColumn = Float[Array, " d"]
@@ -34,6 +34,9 @@ class Columns(NamedTuple):
     # Whether the rows may lie much closer together than the bins show, and where to look then.
     crowded: Bool[Array, " d"]
     span: Span
+    # The noisy part of the rows in which the cell is absent, if gaps are counted, and its noise.
+    absent: PerColumn
+    absent_noise: PerColumn
 
     @classmethod
     def unknown(cls, d: int) -> "Columns":
@@ -41,7 +44,9 @@ class Columns(NamedTuple):
         zeros = np.zeros(d)
         no, ranks = zeros > 0, zeros.astype(np.int64)
         span = Span(ranks, ranks, no[:, None].repeat(3, 1))
-        return cls(zeros, zeros, zeros, zeros, zeros, zeros, no, no, no, span)
+        return cls(
+            zeros, zeros, zeros, zeros, zeros, zeros, no, no, no, span, zeros, zeros + np.inf
+        )
 
 
 class _Histogram(NamedTuple):
@@ -108,7 +113,14 @@ def read_columns(
     crowded = _crowded(problem, histogram, mean, variance)
     crowded &= (found > LOCATE.least_found) & (span.outer > span.inner)
     offset = np.full(problem.d, LOCATE.offset)
-    return Columns(found, mean, variance, offset, reach, skew, lumpy, vague, crowded, span)
+    shown = found, mean, variance, offset, reach, skew, lumpy, vague, crowded, span
+    return Columns(*shown, np.zeros(problem.d), np.full(problem.d, np.inf))
+
+
+def believed_absent(absent: PerColumn, noise: PerColumn) -> PerColumn:
+    """Most columns have no gaps, so a count that noise could explain is taken to be none."""
+    doubt = (GAPS.evidence * noise / absent) ** 4
+    return xp.where(absent > GAPS.evidence * noise, xp.minimum(absent * (1 - doubt), 1.0), 0.0)
 
 
 def rare_distance(problem: Problem, mean: PerColumn, found: PerColumn) -> PerColumn:

@@ -44,7 +44,8 @@ def masses(
     seen = xp.where(bins.chance > LOCATE.belief, bins.part * bins.chance, 0.0)
     weights = _with_leftover(problem, seen, bins, extents, noise[:, None])
     if problem.robust:
-        outlying = FILTER.trimmed_rates * problem.outlier_rate + LOCATE.evidence * noise[:, None]
+        rate = problem.outlier_rate / problem.present
+        outlying = (FILTER.trimmed_rates * rate + LOCATE.evidence * noise)[:, None]
         end = xp.minimum(outlying / xp.minimum(_total(seen), 1.0), FILTER.most_trimmed)
         below = xp.cumsum(weights, axis=1)
         weights = _normalised(xp.diff(xp.clip(below, end, 1 - end), axis=1, prepend=end))

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from dpgauss_jax.backend import Array, xp
 from dpgauss_jax.data.bounds import Bounds
 from dpgauss_jax.estimators.adaptive.laws import KNOTS, gaussian_quantile
-from dpgauss_jax.estimators.adaptive.tuning import FILTER, LOCATE, TUNING, WIDE
+from dpgauss_jax.estimators.adaptive.tuning import FILTER, GAPS, LOCATE, TUNING, WIDE
 from dpgauss_jax.privacy.door import Account, Sensitivity
 from dpgauss_jax.privacy.statistics import (
     COUNT,
@@ -47,6 +47,9 @@ class Problem(NamedTuple):
     wide: bool = False
     # Whether the columns were found to share a scale.
     shared: Any = np.False_
+    # Whether a row with empty cells is used, and the part of the rows that has each column.
+    pairwise: bool = False
+    present: Any = np.float64(1)
 
     @property
     def robust(self) -> bool:
@@ -133,7 +136,8 @@ class Problem(NamedTuple):
                 needed, xp.clip(ample, shares[0], shares[1] * _thrift(account)), shares[2]
             )
 
-        opening = share(LOCATE.first_look_rows, LOCATE.first_look_shares)
+        tuning = GAPS if self.pairwise else LOCATE
+        opening = share(tuning.first_look_rows, tuning.first_look_shares)
         return xp.where(first, opening, share(LOCATE.zoom_rows, LOCATE.zoom_shares))
 
     @property

@@ -20,7 +20,7 @@ from dpgauss_jax.estimators.adaptive.reading import Reading, read
 from dpgauss_jax.estimators.adaptive.tails import Loss, Tail
 from dpgauss_jax.estimators.adaptive.tuning import TUNING
 from dpgauss_jax.privacy.door import Account, Total, tally
-from dpgauss_jax.privacy.statistics import Moments, Norms, VectorSum, View
+from dpgauss_jax.privacy.statistics import Moments, Norms, VectorSum, View, row_by_row
 
 
 class _Survey(NamedTuple):
@@ -80,7 +80,8 @@ class Rounds(NamedTuple):
         whole = xp.where(last, account.remaining, progress.pace)
         expected = Tail.expected(problem.d, progress.belief.mean_square)
         guess = squared_radius_for(expected, problem, account, whole)
-        norms = Norms(View(frame.centre, frame.whiten), expected.knots)
+        view = View(frame.centre, frame.whiten, row_by_row if problem.robust else None)
+        norms = Norms(view, expected.knots)
         moments = () if problem.wide else (self._statistic(frame, guess, last),)
         counts, *totals = tally(self.rows, norms, *moments)
         share = problem.norms_share(account, whole, last)

@@ -352,6 +352,48 @@ class FilterTuning:
 
 
 @dataclass(frozen=True)
+class GapTuning:
+    """For `missing="pairwise"`."""
+
+    # As for any first look, but finer: it counts the gaps too, and a thin column has few cells.
+    first_look_rows: tuple[float, float] = (35.0, 1000.0)
+    first_look_shares: tuple[float, float, float] = (0.004, 0.1, 0.3)
+    # A column has gaps if their count is this many deviations above zero.
+    evidence: float = 2.5
+    # Its pairs are counted if its gaps are this many deviations of that release.
+    worth_counting: float = 1.0
+    # A deviation of that release moves a correlation about this much, in rows. The moments that it
+    # is weighed against are clipped near this squared norm for each column.
+    count_effect: float = 0.25
+    usual_radius: float = 2.5
+    most_counting: float = 0.25
+    # Two columns' gaps overlap this part of the way from independence to the most they could, give
+    # or take the second figure.
+    usual_overlap: float = 0.4
+    overlap_doubt: float = 0.4
+    # Leaving out a part p of a column's rows moves its mean by about p times the first figure, in
+    # deviations, and the logarithm of its variance by p times the second.
+    shift_doubt: float = 0.3
+    stretch_doubt: float = 0.5
+    # Those are measured with this share, once it brings their noise under the second figure at a
+    # radius of the third times sqrt(d + 2).
+    shifts_share: float = 0.08
+    shifts_noise: float = 0.01
+    shifts_radius: float = 2.2
+    # The radius holds a gappy column's cells to this squared distance, in deviations.
+    reach: float = 4.0
+    # Noise may leave a second moment below the square of a first. This part of it is then kept.
+    least_variance: float = 0.05
+    # The deviation of correlations in real tables, towards which thin pairs are shrunk.
+    usual_correlation: float = 0.4
+    # Eigenvalues are lifted to this part of the spectral norm of the error from gaps.
+    floor: float = 0.1
+    # The repair of the correlation ends after so many steps, or once no entry moves this far.
+    most_steps: int = 30
+    settled: float = 1e-4
+
+
+@dataclass(frozen=True)
 class ForecastTuning:
     """What `plan` expects of the steps that depend on the rows. `bench/forecast.py` checks them."""
 
@@ -372,4 +414,4 @@ class ForecastTuning:
 
 
 LOCATE, TUNING, WIDE = LocateTuning(), Tuning(), WideTuning()
-FILTER, FORECAST = FilterTuning(), ForecastTuning()
+FILTER, GAPS, FORECAST = FilterTuning(), GapTuning(), ForecastTuning()
