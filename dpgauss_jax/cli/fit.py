@@ -15,8 +15,7 @@ from dpgauss_jax.cli.cache import add_cache_argument, configure_cache
 from dpgauss_jax.cli.terminal import DECLINED, tell
 
 if TYPE_CHECKING:
-    from dpgauss_jax.data.tables import ReadOptions
-    from dpgauss_jax.data.tables.table import Scan
+    from dpgauss_jax.data.tables.table import ReadOptions, Scan, Table
 
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 DECIMAL_NAMES = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -36,11 +35,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_all_columns_argument(add)
     add_cache_argument(parser)
 
-    add = parser.add_argument_group("privacy (required)").add_argument
+    add = parser.add_argument_group("privacy (--epsilon and --delta are required)").add_argument
     add("--epsilon", type=arguments.positive, required=True, help="such as 1")
     add("--delta", type=arguments.fraction, required=True, help="such as 1e-6; 0 for pure DP")
+    add(
+        "--person",
+        metavar="COLUMN",
+        help="the column that says whose each row is, to protect all of a person's rows together "
+        "(default: each row is one person)",
+    )
 
     add = parser.add_argument_group("estimator").add_argument
+    add(
+        "--incomplete",
+        choices=("drop", "pairwise"),
+        default="drop",
+        help="a row with a missing cell counts for nothing (the default), or its other cells count",
+    )
     arguments.add_bounds_argument(add)
     add(
         "--outlier-rate",
@@ -98,14 +109,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     arguments.check_output(args.output, args.file)
     arguments.check_bounds(args.bounds)
+    _check_method(args)
 
-    from dpgauss_jax.data.tables.read import scan_table
+    from dpgauss_jax.data.tables.read import read_table, scan_table
 
     options = _options(args)
-    piped = args.file == arguments.STANDARD_STREAM
-    table = scan_table(sys.stdin.buffer if piped else args.file, options, progress=True)
-    bounds = _ranges(args.bounds, table.columns)
-    rows = _rows(table, options, can_stream=args.method == "adaptive")
+    file = sys.stdin.buffer if args.file == arguments.STANDARD_STREAM else args.file
+    table: Scan | Table
+    if args.person is None:
+        table = scan_table(file, options, progress=True)
+        bounds = _ranges(args.bounds, table.columns)
+        rows, person = _rows(table, options, args), None
+    else:
+        table = read_table(file, options)
+        bounds = _ranges(args.bounds, table.columns)
+        rows, person = table.values, table.person
+        for note in table.notes:
+            tell(f"note: {note}")
 
     import jax
 
@@ -126,6 +146,8 @@ def run(args: argparse.Namespace) -> int:
         key=None if args.seed is None else jax.random.key(args.seed),
         columns=table.columns,
         bounds=bounds or None,
+        missing=args.incomplete,
+        person=person,
     )
     privacy = dataclasses.replace(result.privacy, detected=table.detected)
     result = dataclasses.replace(result, privacy=privacy)
@@ -144,6 +166,19 @@ def run(args: argparse.Namespace) -> int:
     if args.output:
         tell(f"Saved {args.output}")
     return 0
+
+
+def _check_method(args: argparse.Namespace) -> None:
+    """`fit` refuses these too, but only once the file is read, and in Python's words."""
+    if args.method != "adaptive" and args.person is not None:
+        raise ValueError(
+            f"--method {args.method} protects single rows: --person needs --method adaptive."
+        )
+    if args.method != "adaptive" and args.incomplete == "pairwise":
+        raise ValueError(
+            f"--method {args.method} needs complete rows: --incomplete pairwise needs "
+            "--method adaptive."
+        )
 
 
 def _ranges(
@@ -167,7 +202,7 @@ def _ranges(
     return {column: ends for name, ends in bounds if name is None for column in columns} | ranges
 
 
-def _rows(table: "Scan", options: "ReadOptions", can_stream: bool) -> Any:
+def _rows(table: "Scan", options: "ReadOptions", args: argparse.Namespace) -> Any:
     """Read the file through, so that its faults and notes come before any budget is spent."""
     import numpy as np
 
@@ -175,18 +210,18 @@ def _rows(table: "Scan", options: "ReadOptions", can_stream: bool) -> Any:
     from dpgauss_jax.data.tables.table import Remarks
 
     review, held, d = Review(table, options), [], len(table.columns)
-    for block in review.blocks():
+    for block in review.blocks(progress=True):
         held.append(block)
-        if can_stream and review.n * d > MAX_HELD_CELLS:
+        if args.method == "adaptive" and review.n * d > MAX_HELD_CELLS:
             held.clear()
-    for note in review.notes():
+    for note in review.notes(pairwise=args.incomplete == "pairwise"):
         tell(f"note (not private): {note}")
     if held:
         return np.concatenate(held)
 
     from dpgauss_jax.data.streams import StreamRows
 
-    return StreamRows(lambda: iter(table.blocks(Remarks(), "")), (review.n, d), progress=True)
+    return StreamRows(lambda: iter(table.blocks(Remarks())), (review.n, d), progress=True)
 
 
 def _options(args: argparse.Namespace) -> "ReadOptions":
@@ -203,4 +238,5 @@ def _options(args: argparse.Namespace) -> "ReadOptions":
         sheet=args.sheet,
         multiline=args.multiline,
         row_names=args.row_names,
+        person=args.person,
     )

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from dpgauss_jax.cli.terminal import printable, table
 from dpgauss_jax.diagnostics import Uncertainty
+from dpgauss_jax.privacy.report import ONE_PERSON
 from dpgauss_jax.result import Result
 from dpgauss_jax.status import Status
 
@@ -22,9 +23,11 @@ def summary(result: Result, every_column: bool = False) -> str:
     """The guarantee, the estimates with their error bars, and where the budget went."""
     shares = result.privacy.spent.items()
     spent = ", ".join(f"{name} {_percent(float(share))}" for name, share in shares if share > 0)
+    # For people, the guarantee's own words say whom it protects.
+    neighbours = "" if result.privacy.neighbours == ONE_PERSON else ", for replacing one row"
     facts = [
-        f"Private mean and covariance of {result.n:,} rows ({result.method})",
-        f"Guarantee: {result.privacy}, for replacing one row",
+        f"Private mean and covariance of {result.n:,} {_unit(result)} ({result.method})",
+        f"Guarantee: {result.privacy}{neighbours}",
         *_caveat(result.privacy.detected),
         f"Budget:    {spent or 'nothing spent'}",
         f"Status:    {result.status}",
@@ -97,6 +100,10 @@ def _left_out(shown: int, total: int, which: str) -> list[str]:
     return [f"(The {shown} columns {which}, of {total:,}; --all-columns lists them all)"]
 
 
+def _unit(result: Result) -> str:
+    return "people" if result.privacy.neighbours == ONE_PERSON else "rows"
+
+
 def _clear(result: Result) -> list[str]:
     if result.code != Status.OK_NOISY:
         return []
@@ -134,17 +141,17 @@ def _columns(result: Result, every_column: bool) -> str:
         rows.append([names[index], *means, *stds])
     if np.isnan(bars.mean).all() and np.isnan(bars.std).all():
         return "\n".join([table([[name, mean, std] for name, mean, _, std, _ in rows]), *note])
-    return "\n".join([table(rows), *note, *_footnotes(noise)])
+    return "\n".join([table(rows), *note, *_footnotes(noise, _unit(result))])
 
 
-def _footnotes(uncertainty: Uncertainty | None) -> list[str]:
+def _footnotes(uncertainty: Uncertainty | None, unit: str) -> list[str]:
     allowed = uncertainty is not None and uncertainty.variance_allowance is not None
     causes = "privacy noise, clipping" if allowed else "privacy noise"
     lines = [f"(+/-: 95% intervals for {causes} and sampling; the last assumes Gaussian rows)"]
     unseen = None if uncertainty is None else uncertainty.unseen_rows
     if unseen is not None and 1 < unseen < math.inf:
         rows = math.ceil(unseen)
-        lines.append(f"(No bar covers a value or tail held by fewer than about {rows:,} rows)")
+        lines.append(f"(No bar covers a value or tail held by fewer than about {rows:,} {unit})")
     return lines
 
 

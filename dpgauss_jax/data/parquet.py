@@ -94,13 +94,15 @@ class Part:
         self.n: int = self._fragment.count_rows()
 
     def blocks(self, names: Sequence[str]) -> Iterator[Float[np.ndarray, "rows d"]]:
+        return (cells_of(batch, names)[0] for batch in self.batches(names))
+
+    def batches(self, names: Sequence[str]) -> Iterator[Any]:
         size = max(_BATCH_CELLS // len(names), _MIN_BATCH_ROWS)
         # A scan reads ahead with no limit, so each is given one row group.
         for group in getattr(self._fragment, "split_by_row_group", lambda: [self._fragment])():
-            for batch in group.to_batches(
+            yield from group.to_batches(
                 columns=list(names), batch_size=size, batch_readahead=0, use_threads=False
-            ):
-                yield cells_of(batch, names)[0]
+            )
 
 
 def cells_of(table: Any, names: Sequence[str] | None) -> tuple[np.ndarray, tuple[str, ...]]:

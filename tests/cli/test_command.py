@@ -2,6 +2,7 @@ import dataclasses
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -82,11 +83,49 @@ def test_a_table_too_large_to_hold_is_streamed_with_progress(run, monkeypatch):
     flags = [*BUDGET, "--seed", 1, "-o", "-"]
     held = run("fit", "table.csv", *flags)
     monkeypatch.setattr("dpgauss_jax.cli.fit.MAX_HELD_CELLS", 1000)
-    monkeypatch.setattr("dpgauss_jax.data.tables.source.QUIET_BYTES", 1000)
+    for module in ("notes", "text"):
+        monkeypatch.setattr(f"dpgauss_jax.data.tables.{module}.QUIET_CELLS", 9000)
+    monkeypatch.setattr("dpgauss_jax.data.tables.source.CHUNK_BYTES", 200_000)
     monkeypatch.setattr("dpgauss_jax.data.tables.text._MOST_HELD_BYTES", 1000)
     status, out, err = run("fit", "table.csv", *flags)
     assert (status, out) == held[:2] and "%" not in held[2]
+    assert "counting: 20,000 rows\nreading:   0%\nreading:  10%" in err
     assert "reading: 100%" in err and "pass 1: 100% of 20,000 rows" in err
+    # Longer cells change the file's size and where its blocks end, and nothing that is shown.
+    Path("table.csv").write_text(csv_text(ROWS).replace("Ann", "Ann" * 99, 3000))
+    assert run("fit", "table.csv", *flags) == (status, out, err)
+
+
+def test_pairwise_uses_the_cells_of_incomplete_rows(run):
+    rows = np.random.default_rng(0).normal(size=ROWS.shape)
+    rows[rows[:, 0] > 0, 1] = np.nan
+    np.save("gaps.npy", rows)
+    _, out, err = run("fit", "gaps.npy", *BUDGET, "--seed", 0, "-o", "drop.json")
+    assert "--incomplete pairwise" in " ".join(out.split()) and "count for nothing" in err
+    flags = ["--seed", 0, "--incomplete", "pairwise", "-o", "pairwise.json"]
+    assert "count for nothing" not in run("fit", "gaps.npy", *BUDGET, *flags)[2]
+    means = [load(name).mean[0] for name in ("drop.json", "pairwise.json")]
+    assert_allclose(means, [-np.sqrt(2 / np.pi), 0], atol=0.05)
+
+
+def test_people_count_equally_and_neither_labels_nor_rows_show(run, monkeypatch):
+    for module in ("notes", "text"):
+        monkeypatch.setattr(f"dpgauss_jax.data.tables.{module}.QUIET_CELLS", 10)
+    values = np.random.default_rng(0).normal(size=3000)
+    others = "".join(f"{value},Ann{i % 2000}\n" for i, value in enumerate(values))
+
+    def fit(rows_of_eve):
+        Path("t.csv").write_text(f"a,who\n{rows_of_eve}{others}7,\n")
+        return run("fit", "t.csv", *BUDGET, "--person", "who", "--seed", 0, "-o", "r.json")
+
+    status, out, err = fit("2,Eve\n" * 4096 + 'x,Eve\n"2,5",Eve,\n')
+    assert status == 0 and "of 2,001 people" in out and "all the rows of a person" in out
+    assert "one row" not in out and "Caveat" not in out and "not private" not in err
+    assert not re.search("Ann|Eve|7,?09[89]", out + err + Path("r.json").read_text())
+    release = load("r.json")
+    assert release.privacy.neighbours == "replace one person" and release.columns == ("a",)
+    assert abs(release.mean[0]) < 0.1 and run("show", "r.json")[1] == out
+    assert fit("2,Eve\n")[::2] == (status, err)
 
 
 def test_bounds_clamp_the_columns_they_name(run):
@@ -151,6 +190,9 @@ def test_a_decline_gives_the_reason_and_keeps_the_old_output(run):
         (["fit", "table.csv", *BUDGET, "--bounds", "z=0:1"], "names 'z'"),
         (["fit", "table.csv", *BUDGET, "--bounds", "a=0:1", "--bounds", "A=0:2"], "'a' twice"),
         (["fit", "absent.csv", *BUDGET, "--bounds", "0:1", "--bounds", "0:2"], "twice"),
+        (["fit", "absent.csv", *BUDGET, "--person", "who", "--method", "stable"], "single rows"),
+        (["fit", "absent.csv", *BUDGET, "--incomplete=pairwise", "--method=stable"], "complete"),
+        (["fit", "table.csv", *BUDGET, "--person", "whom"], "no column 'whom'"),
         (["show", "table.csv"], "not valid JSON"),
         (["show", FIXTURE, "--regress", "z"], "no column 'z'"),
         (["sample", FIXTURE, "-o", "rows.xlsx"], "use .csv"),

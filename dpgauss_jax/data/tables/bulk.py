@@ -8,7 +8,7 @@ So a row has the same values whichever way it is read.
 import contextlib
 import csv
 import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,12 +25,21 @@ _PLAIN_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
 class Bulk:
-    """Reads the `used` columns of lines with `width` cells, of which `spare` ones must be empty."""
+    """Reads the `used` columns of lines with `width` cells, of which `spare` ones must be empty.
+
+    Each of `coded` is a further column, whose function turns its cells into numbers.
+    """
 
     def __init__(
-        self, delimiter: str, width: int, used: Sequence[int], marks: Sequence[str], spare: range
+        self,
+        delimiter: str,
+        width: int,
+        used: Sequence[int],
+        marks: Sequence[str],
+        spare: range,
+        coded: Mapping[int, Callable[[Any], np.ndarray]],
     ) -> None:
-        self.delimiter, self.width = delimiter, width
+        self.delimiter, self.width, self.coded = delimiter, width, coded
         self.used, self.marks, self.spare = used, marks, spare
         self.arrow: Any = None
         if delimiter.isascii() and delimiter.encode() not in _SPECIAL:
@@ -40,7 +49,8 @@ class Bulk:
 
     def __call__(self, lines: Lines) -> tuple[Float[np.ndarray, "n d"], Bool[np.ndarray, " n"]]:
         """The values, and which lines are odd. Their values are still to be filled in."""
-        values, odd = np.empty((len(lines), len(self.used))), np.ones(len(lines), bool)
+        d = len(self.used) + len(self.coded)
+        values, odd = np.empty((len(lines), d)), np.ones(len(lines), bool)
         if self.arrow is None or not (plain := self._plain(lines)).any():
             return values, odd
         data = lines.data
@@ -50,10 +60,12 @@ class Bulk:
             _single_spaced(data) if self.delimiter == WHITE_SPACE else data
         )
         rows = np.delete(np.flatnonzero(plain), misfits)
-        numbers, text = np.empty((len(self.used), len(rows))), np.zeros(len(rows), bool)
+        numbers, text = np.empty((d, len(rows))), np.zeros(len(rows), bool)
         for position, (column, mark) in enumerate(zip(self.used, self.marks, strict=True)):
             numbers[position], has_text = self._numbers(table[str(column)], mark)
             text |= has_text
+        for position, (column, code) in enumerate(self.coded.items(), len(self.used)):
+            numbers[position] = code(table[str(column)])
         for column in self.spare:
             text |= table[str(column)].is_valid().to_numpy()
         values[rows if len(rows) < len(lines) else ...], odd[rows] = numbers.T, text
@@ -77,7 +89,7 @@ class Bulk:
 
     def _split(self, data: bytes) -> tuple[Any, Int[np.ndarray, " misfits"]]:
         """The cells as text, and the lines that were left out for having another width."""
-        names, misfits = [str(column) for column in (*self.used, *self.spare)], []
+        names, misfits = [str(column) for column in (*self.used, *self.coded, *self.spare)], []
 
         def leave_out(row: Any) -> str:
             misfits.append(row.number - 1)

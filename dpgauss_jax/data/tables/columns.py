@@ -2,6 +2,7 @@
 
 import difflib
 import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
 
 from dpgauss_jax.data.labels import listed
@@ -42,13 +43,15 @@ def name_columns(header: Sequence[str], width: int) -> list[str]:
 
 def find_columns(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
     """Where the wanted columns are, each given by name or else by position."""
-    positions = []
+    positions: dict[int, None] = {}
+    exact, similar = {name: index for index, name in enumerate(names)}, defaultdict(list)
+    for index, name in enumerate(names):
+        similar[name.casefold()].append(index)
     for name in map(tidy, wanted):
-        similar = [i for i, other in enumerate(names) if other.casefold() == name.casefold()]
-        if name in names:
-            position = names.index(name)
-        elif len(similar) == 1:
-            position = similar[0]
+        if name in exact:
+            position = exact[name]
+        elif len(similar[name.casefold()]) == 1:
+            [position] = similar[name.casefold()]
         elif name.isdecimal() and 1 <= int(name) <= len(names):
             position = int(name) - 1
         else:
@@ -57,8 +60,12 @@ def find_columns(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
             raise TableError(f"There is no column {name!r}. {hint}The file has {listed(names)}.")
         if position in positions:
             raise TableError(f"--columns names {names[position]!r} twice.")
-        positions.append(position)
-    return positions
+        positions[position] = None
+    return list(positions)
+
+
+def find_label(names: Sequence[str], person: str | None) -> int | None:
+    return None if person is None else find_columns(names, [person])[0]
 
 
 def last_position(wanted: Sequence[str]) -> int:

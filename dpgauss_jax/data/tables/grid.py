@@ -10,8 +10,9 @@ from jaxtyping import Float
 from dpgauss_jax.data.frames import STORED_INDEX
 from dpgauss_jax.data.labels import listed
 from dpgauss_jax.data.tables.cells import is_number, is_text, read_column
-from dpgauss_jax.data.tables.columns import check_used, find_columns, name_columns, tidy
+from dpgauss_jax.data.tables.columns import check_used, find_columns, find_label, name_columns, tidy
 from dpgauss_jax.data.tables.layout import Layout
+from dpgauss_jax.data.tables.people import People, without
 from dpgauss_jax.data.tables.records import Record, is_blank, is_comment
 from dpgauss_jax.data.tables.survey import Tally, decimal_marks, tally
 from dpgauss_jax.data.tables.table import ReadOptions, Remarks, TableError, is_declared
@@ -45,8 +46,12 @@ class Grid:
         self.names = name_columns(layout.header or [], layout.width)
         self.from_left = is_declared(options) and not options.header
         self.totals = _totals(footer) if options.header is None else set()
+        self.label = find_label(self.names, options.person)
+        # A header that is repeated further down is nobody's row.
+        own_name = [] if self.label is None else [(layout.header or [])[self.label].strip()]
+        self.people = People("", [*options.missing, *own_name])
         if is_declared(options):
-            self.used = find_columns(self.names, options.columns or ())
+            self.used = without(find_columns(self.names, options.columns or ()), self.label)
             check_used(self.names, self.used)
             self.marks = [options.decimal or "."] * len(self.used)
         else:
@@ -66,10 +71,14 @@ class Grid:
         self, records: Iterable[tuple[int, Record]], remarks: Remarks
     ) -> Float[np.ndarray, "n d"]:
         """The values of rows, given with their positions. Each depends on its own row alone."""
-        rows, blocks = self._cells(records, remarks), [np.empty((0, len(self.used)))]
+        rows = self._cells(records, remarks)
+        blocks = [np.empty((0, len(self.used) + (self.label is not None)))]
         while block := list(islice(rows, max(1, BLOCK_CELLS // len(self.used)))):
-            columns = zip(self.columns, zip(*block, strict=True), self.marks, strict=True)
-            blocks.append(np.column_stack([self._read(*column, remarks) for column in columns]))
+            cells = list(zip(*block, strict=True))
+            codes = [] if self.label is None else [list(map(self.people.code, cells.pop()))]
+            columns = zip(self.columns, cells, self.marks, strict=True)
+            values = [self._read(*column, remarks) for column in columns]
+            blocks.append(np.column_stack([*values, *codes]))
         return np.concatenate(blocks)
 
     def _read(self, name: str, cells: tuple[str, ...], mark: str, remarks: Remarks) -> np.ndarray:
@@ -81,6 +90,7 @@ class Grid:
         return values
 
     def _cells(self, records: Iterable[tuple[int, Record]], remarks: Remarks) -> Iterator[Record]:
+        wanted = self.used if self.label is None else [*self.used, self.label]
         for position, record in records:
             if self._is_another_header(record):
                 # A declared layout lets no row stop the reading, or change how others are read.
@@ -95,7 +105,7 @@ class Grid:
                 remarks["Read ", "line", f" as missing, for {why}."] += 1
                 record = []
             record += [""] * (self.layout.width - len(record))
-            yield [record[column] for column in self.used]
+            yield [record[column] for column in wanted]
 
     def _why(self, record: Record) -> str:
         """Why a record's cells cannot be put in columns, if so. One that ends early is padded."""

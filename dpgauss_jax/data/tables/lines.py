@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dpgauss_jax.data.tables.people import KEEP_BYTES
 from dpgauss_jax.data.tables.source import File
 from dpgauss_jax.data.tables.table import ReadOptions, TableError, starts_with_row
 
@@ -60,6 +61,7 @@ class Decoder:
 
     def __init__(self, file: File, options: ReadOptions) -> None:
         self._file, head = file, file.head()
+        self._errors = "replace" if options.person is None else KEEP_BYTES
         self._encoding, self._wide = _encodings(head, options.encoding)
         if self._wide:
             head = head.decode(self._wide, "replace").encode(errors="replace")
@@ -68,13 +70,13 @@ class Decoder:
                 "The file is not text, Parquet, Arrow, .npy or .xlsx. "
                 "If it is text, pass --encoding."
             )
-        has_feed = b"\n" in head or any(b"\n" in chunk for chunk in self._chunks(""))
+        has_feed = b"\n" in head or any(b"\n" in chunk for chunk in self._chunks())
         self._end = _line_end(head, options) if has_feed else b"\r"
         self.guessed_code_page = False
 
-    def blocks(self, step: str = "") -> Iterator[Lines]:
+    def blocks(self) -> Iterator[Lines]:
         pending: list[Any] = []
-        for chunk in self._chunks(step):
+        for chunk in self._chunks():
             if cut := chunk.rfind(self._end) + 1:
                 yield self._decoded(b"".join([*pending, memoryview(chunk)[:cut]]))
                 pending = []
@@ -82,11 +84,11 @@ class Decoder:
         if last := b"".join(pending):
             yield self._decoded(last + self._end)
 
-    def _chunks(self, step: str) -> Iterator[bytes]:
-        chunks = self._file.chunks(step)
+    def _chunks(self) -> Iterator[bytes]:
+        chunks = self._file.chunks()
         if not self._wide:
             return chunks
-        texts = codecs.iterdecode(chunks, self._wide, "replace")
+        texts = codecs.iterdecode(chunks, self._wide, self._errors)
         return (text.encode(errors="replace") for text in texts)
 
     def _decoded(self, data: bytes) -> Lines:
@@ -98,9 +100,9 @@ class Decoder:
 
     def _line(self, raw: bytes) -> str:
         try:
-            line = raw.decode(self._encoding or "utf-8", "replace" if self._encoding else "strict")
+            line = raw.decode(self._encoding, self._errors) if self._encoding else raw.decode()
         except (UnicodeError, RuntimeError):  # Some ISO-2022 escapes raise even under "replace".
-            line, self.guessed_code_page = raw.decode("cp1252", "replace"), not self._encoding
+            line, self.guessed_code_page = raw.decode("cp1252", self._errors), not self._encoding
         # DOS programs end a file with Ctrl-Z, and appending to one can repeat its byte-order mark.
         line = line.rstrip("\r\n\x1a\x00").lstrip("\r\n").replace("\ufeff", "")
         return line.replace("\r", STRAY_BREAK).replace("\n", STRAY_BREAK)
@@ -116,10 +118,14 @@ def _is_clean(data: bytes) -> bool:
         return False
 
 
+def marked_encoding(head: bytes) -> str | None:
+    return next((encoding for mark, encoding in _MARKS.items() if head.startswith(mark)), None)
+
+
 def _encodings(head: bytes, given: str | None) -> tuple[str | None, str | None]:
     """The encoding of each line, and any from which the whole file must first become UTF-8."""
     marked = [encoding for mark, encoding in _MARKS.items() if head.startswith(mark)]
-    encoding = given or (marked[0] if marked else _unmarked(head))
+    encoding = given or marked_encoding(head) or _unmarked(head)
     if encoding is None:
         return None, None
     try:

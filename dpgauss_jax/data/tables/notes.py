@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from dpgauss_jax.data.labels import listed
+from dpgauss_jax.data.progress import meter
 from dpgauss_jax.data.tables.survey import Sample
-from dpgauss_jax.data.tables.table import ReadOptions, Remarks, Scan, TableError, count
+from dpgauss_jax.data.tables.table import QUIET_CELLS, ReadOptions, Remarks, Scan, TableError, count
 
 # A value is taken for a code if this share of the sampled cells hold it, and at least this many.
 MIN_CODE_SHARE, MIN_CODE_CELLS = 0.005, 3
@@ -27,9 +28,13 @@ class Review:
         self._sample, self._gaps = Sample(len(scan.columns)), np.zeros(len(scan.columns), int)
         self.n = self._incomplete = 0
 
-    def blocks(self) -> Iterator[Float[np.ndarray, "rows d"]]:
-        for block in self._scan.blocks(self._remarks, "reading"):
+    def blocks(self, progress: bool = False) -> Iterator[Float[np.ndarray, "rows d"]]:
+        total = self._scan.most_rows
+        is_large = total * len(self._scan.columns) > QUIET_CELLS
+        show = meter("reading: {percent:3d}%", progress and is_large)
+        for block in self._scan.blocks(self._remarks):
             self.n += len(block)
+            show(self.n, total)
             self._sample.offer(block)
             if not (present := np.isfinite(block)).all():
                 self._incomplete += len(block) - int(present.all(axis=1).sum())
@@ -37,8 +42,9 @@ class Review:
             yield block
         if not self.n:
             raise TableError("The file has no rows.")
+        show(total, total)
 
-    def notes(self) -> tuple[str, ...]:
+    def notes(self, pairwise: bool = False) -> tuple[str, ...]:
         names, n, notes = self._scan.columns, self.n, list(self._scan.notes)
         notes += [a + count(times, noun) + b for (a, noun, b), times in self._remarks.items()]
         labels = [name for name in names if _LABEL_NAME.search(name)]
@@ -47,14 +53,13 @@ class Review:
                 f"Used as numbers, though named like labels: {listed(labels)}. See --columns."
             ]
         if self._incomplete:
-            notes += [
-                f"Rows with a missing value count for nothing: {self._incomplete:,} of {n:,}."
-            ]
+            fate = "give their other cells" if pairwise else "count for nothing"
+            notes += [f"Rows with a missing value {fate}: {self._incomplete:,} of {n:,}."]
         for name, gaps, cells in zip(names, self._gaps, np.array(self._sample.rows).T, strict=True):
             if 2 * gaps > n:
                 notes.append(
                     f"Column {name!r} is mostly empty ({n - gaps:,} of {n:,} cells hold a number). "
-                    "Leave it out with --columns to keep those rows."
+                    f"Leave it out with --columns{'' if pairwise else ' to keep those rows'}."
                 )
             notes += [
                 f"Column {name!r} holds {code:.15g} in about {np.mean(cells == code):.0%} of its "

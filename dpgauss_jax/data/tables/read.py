@@ -10,6 +10,7 @@ from dpgauss_jax.data.parquet import find_parts
 from dpgauss_jax.data.tables import binary, source
 from dpgauss_jax.data.tables.cells import read_cell, read_either
 from dpgauss_jax.data.tables.notes import Review
+from dpgauss_jax.data.tables.people import renumbered
 from dpgauss_jax.data.tables.sheets import scan_xlsx
 from dpgauss_jax.data.tables.table import (
     ReadOptions,
@@ -51,10 +52,27 @@ def read_table(file: FileLike, options: ReadOptions | None = None) -> Table:
     which is not private.
     """
     options = options or ReadOptions()
+    if options.person is not None:
+        return _read_people(file, options)
     scan = scan_table(file, options)
     review = Review(scan, options)
     values = np.concatenate(list(review.blocks()))
     return Table(values, scan.columns, review.notes(), scan.detected)
+
+
+def _read_people(file: FileLike, options: ReadOptions) -> Table:
+    """No note, error or progress tells of the rows, or of how many there are."""
+    try:
+        scan = scan_table(file, options)
+        cells = np.concatenate([np.empty((0, len(scan.columns) + 1)), *scan.blocks(Remarks())])
+    except source.DamageError as error:
+        raise TableError(f"{error.complaint}.") from None
+    if np.isnan(cells[:, -1]).all():
+        raise TableError(
+            f"Found nobody in column {options.person!r}. A row with more cells than the header "
+            "has no label: if each begins with a name that the header lacks, pass --row-names."
+        )
+    return Table(cells[:, :-1], scan.columns, scan.notes, person=renumbered(cells[:, -1]))
 
 
 def scan_table(file: FileLike, options: ReadOptions, progress: bool = False) -> Scan:
@@ -67,10 +85,11 @@ def scan_table(file: FileLike, options: ReadOptions, progress: bool = False) -> 
         for text in options.missing
     ]
 
-    def blocks(remarks: Remarks, step: str) -> Iterator[np.ndarray]:
-        for block in scan.blocks(remarks, step):
+    def blocks(remarks: Remarks) -> Iterator[np.ndarray]:
+        for block in scan.blocks(remarks):
+            cells = block[:, : len(marks)]
             for code in codes:
-                block[block == code] = np.nan
+                cells[cells == code] = np.nan
             yield block
 
     return scan._replace(blocks=blocks)
@@ -80,9 +99,9 @@ def _scan(file: FileLike, options: ReadOptions, progress: bool) -> Scan:
     if isinstance(file, str | os.PathLike) and os.path.isdir(file):
         with source.reading("The folder cannot be read"):
             parts = find_parts(file)
-        return binary.scan_arrow(parts, "Parquet", options, progress)
+        return binary.scan_arrow(parts, "Parquet", options)
     # A row can imitate any format's first bytes, but not the file's name.
-    found, kind = source.open_file(file, starts_with_row(options), progress)
+    found, kind = source.open_file(file, starts_with_row(options))
     if kind in _REFUSALS:
         raise TableError(_REFUSALS[kind])
     match kind:
@@ -91,8 +110,8 @@ def _scan(file: FileLike, options: ReadOptions, progress: bool) -> Scan:
         case "npy":
             return binary.scan_npy(found.whole(), options)
         case "Parquet" | "Arrow":
-            return binary.scan_arrow([found.whole()], kind, options, progress)
-    scan = scan_text(found, options)
+            return binary.scan_arrow([found.whole()], kind, options)
+    scan = scan_text(found, options, progress)
     if not starts_with_row(options) or (seeming := source.format_of(found.head())) == source.TEXT:
         return scan
     note = (

@@ -37,12 +37,20 @@ def split_cells(row: str, delimiter: str) -> Record:
         first, *others = row[2:].split()
         return [f"# {first}", *others]
     if '"' in row and not leaves_quote_open(row, delimiter):
-        trimmed = row.strip().replace("\t", " ") if spaced else row.rstrip(" ")
-        try:
-            return next(csv.reader([trimmed], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            pass
+        return split_quoted(row, delimiter)
     return row.split(None if spaced else delimiter) or [""]
+
+
+def split_quoted(row: str, delimiter: str) -> Record:
+    """The cells of a row that is not empty. A quote that is left open runs to its end."""
+    row = row.strip().replace("\t", " ") if delimiter == WHITE_SPACE else row.rstrip(" ")
+    try:
+        return next(csv.reader([row], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        # The module limits a cell's length, by a setting that is not ours to change.
+        between = re.escape(delimiter)
+        cell = rf'{between} *(?:"([^"]*(?:""[^"]*)*)"?)?([^{between}]*)'
+        return [text.replace('""', '"') + rest for text, rest in re.findall(cell, delimiter + row)]
 
 
 def split_aligned(row: str, header: str, width: int) -> Record:

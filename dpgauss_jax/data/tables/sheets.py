@@ -8,6 +8,7 @@ from typing import Any
 from dpgauss_jax.data.labels import listed
 from dpgauss_jax.data.tables.cells import Typed
 from dpgauss_jax.data.tables.columns import check_width
+from dpgauss_jax.data.tables.defaults import check_header, declare_columns
 from dpgauss_jax.data.tables.grid import MAX_FOOTER_LINES, Grid
 from dpgauss_jax.data.tables.layout import find_layout
 from dpgauss_jax.data.tables.records import Record
@@ -44,6 +45,8 @@ def scan_xlsx(file: File, options: ReadOptions) -> Scan:
             sheets = [book[options.sheet]]
         else:
             raise TableError(f"There is no sheet {options.sheet!r}, only {listed(titles)}.")
+        if options.person is not None and len(sheets) > 1:
+            raise TableError(f"With --person, pass --sheet to choose among {listed(titles)}.")
         filled = {sheet.title: rows for sheet in sheets if any(rows := _rows(sheet))}
     scans, errors = {}, []
     for title, rows in filled.items():
@@ -57,7 +60,8 @@ def scan_xlsx(file: File, options: ReadOptions) -> Scan:
         raise errors[0] if errors else TableError("The workbook is empty.")
     [(title, scan)] = scans.items()
     notes = (f"Read sheet {title!r}. --sheet picks another.",) if len(titles) > 1 else ()
-    detected = left_open(options, [*TEXT_LAYOUT, "sheet"] if len(titles) > 1 else TEXT_LAYOUT)
+    fields = [*TEXT_LAYOUT, "sheet"] if len(titles) > 1 else TEXT_LAYOUT
+    detected = left_open(options, fields) if options.person is None else ()
     return scan._replace(notes=notes + scan.notes, detected=detected)
 
 
@@ -76,6 +80,12 @@ def _as_cell(value: Any) -> str:
 
 
 def _scan_rows(rows: list[Row], options: ReadOptions) -> Scan:
+    assumed: tuple[str, ...] = ()
+    if options.person is not None:
+        check_header(options)
+        first = rows[0] if rows else {}
+        header = [first.get(column, "") for column in range(max(first, default=0) + 1)]
+        options, assumed = declare_columns(options, header)
     # A sheet goes on above and below its table, so blank rows count only between others.
     filled = [index for index, row in enumerate(rows) if row]
     rows = rows[0 if is_declared(options) else min(filled, default=0) : max(filled, default=-1) + 1]
@@ -94,8 +104,9 @@ def _scan_rows(rows: list[Row], options: ReadOptions) -> Scan:
     grid = Grid(layout, list(map(record, sample.rows)), footer, options)
     return Scan(
         grid.columns,
-        lambda remarks, step: [grid.convert(enumerate(map(record, rows)), remarks)],
-        tuple(grid.notes),
+        lambda remarks: [grid.convert(enumerate(map(record, rows)), remarks)],
+        len(rows),
+        (*assumed, *grid.notes),
         marks=grid.marks,
     )
 

@@ -17,14 +17,11 @@ from pathlib import Path, PurePath
 from typing import Any, BinaryIO
 
 from dpgauss_jax.data.labels import listed
-from dpgauss_jax.data.progress import meter
 from dpgauss_jax.data.tables.table import MAX_LINE_BYTES, TableError
 
 TEXT = "text"
 # Text is read this many bytes at a time: enough that the cost of each column's calls is small.
 CHUNK_BYTES = 2**22
-# A smaller file is read in about a second, and shows no progress.
-QUIET_BYTES = 2**26
 
 # Each format's first bytes, and the endings of its files' names. No pattern reaches past the first
 # line of a text file, since the next is a row.
@@ -65,12 +62,11 @@ class File:
 
     stored: Path | bytes
     name: str
-    progress: bool
     layers: tuple[Callable[[Any], Any], ...] = ()
 
     @contextmanager
-    def open(self) -> Iterator[tuple[BinaryIO, BinaryIO]]:
-        """The unpacked stream, and the stored one below it."""
+    def open(self) -> Iterator[BinaryIO]:
+        """The unpacked stream."""
         stored = self.stored
         with ExitStack() as stack:
             raw: Any = io.BytesIO(stored) if isinstance(stored, bytes) else stored.open("rb")
@@ -79,36 +75,31 @@ class File:
                 stack.enter_context(reading("The compressed file is damaged or cut short"))
             for unpack in self.layers:
                 stream = stack.enter_context(unpack(stream))
-            yield stream, raw
+            yield stream
 
     def head(self) -> bytes:
-        with self.open() as (stream, _):
+        with self.open() as stream:
             return stream.read(MAX_LINE_BYTES + 1)
 
-    def chunks(self, step: str = "") -> Iterator[bytes]:
-        """The unpacked bytes. A named `step` shows its progress."""
-        size = len(self.stored) if isinstance(self.stored, bytes) else self.stored.stat().st_size
-        show = meter(step, "bytes", self.progress and bool(step) and size > QUIET_BYTES)
-        with self.open() as (stream, raw):
+    def chunks(self) -> Iterator[bytes]:
+        with self.open() as stream:
             while chunk := stream.read(CHUNK_BYTES):
-                show(raw.tell(), size)
                 yield chunk
-        show(size, max(size, 1))
 
     def whole(self) -> Path | bytes:
         """For readers that jump about in a file."""
         return b"".join(self.chunks()) if self.layers else self.stored
 
 
-def open_file(file: Any, by_name: bool, progress: bool) -> tuple[File, str]:
+def open_file(file: Any, by_name: bool) -> tuple[File, str]:
     """The innermost file and its format. With `by_name`, the ending of its name must agree."""
     if not isinstance(file, str | os.PathLike):
-        found = File(_drain(file, by_name), str(getattr(file, "name", "")), progress)
+        found = File(_drain(file, by_name), str(getattr(file, "name", "")))
     elif os.path.isfile(file):
-        found = File(Path(file), os.fspath(file), progress)
+        found = File(Path(file), os.fspath(file))
     else:
         with open(file, "rb") as pipe:
-            return open_file(pipe, by_name, progress)
+            return open_file(pipe, by_name)
     for _ in range(_MOST_LAYERS + 1):
         head = found.head()
         kind = format_of(head, found.name if by_name else None)
@@ -138,7 +129,7 @@ def format_of(head: bytes, name: str | None = None) -> str:
 
 
 def _members(file: File) -> list[str]:
-    with reading("The zip archive is damaged or cut short"), file.open() as (stream, _):
+    with reading("The zip archive is damaged or cut short"), file.open() as stream:
         return zipfile.ZipFile(stream).namelist()
 
 
@@ -175,6 +166,17 @@ def _check_first_line(head: bytes, is_row: bool) -> None:
         )
 
 
+class DamageError(TableError):
+    """A library's account of the damage follows `complaint`, and may quote cells or count rows."""
+
+    def __init__(self, complaint: str, cause: object) -> None:
+        super().__init__(complaint, str(cause))
+        self.complaint = complaint
+
+    def __str__(self) -> str:
+        return ": ".join(self.args)
+
+
 def optional(module: str, kind: str) -> Any:
     try:
         return importlib.import_module(module)
@@ -194,4 +196,4 @@ def reading(complaint: str) -> Iterator[None]:
     except ImportError as error:
         raise TableError(str(error)) from None
     except Exception as error:
-        raise TableError(f"{complaint}: {error}") from error
+        raise DamageError(complaint, error) from error

@@ -13,6 +13,8 @@ MAX_COLUMNS_IN_FILE = 20_000
 # The limit of `fit`, repeated so that a wider file is refused before its rows are read.
 MAX_COLUMNS_USED = 10_000
 MAX_LINE_BYTES = 4 * 2**20
+# A table of fewer cells is read in about a second, and shows no progress.
+QUIET_CELLS = 2**23
 
 # With all of these options given, nothing about a text file is detected.
 TEXT_LAYOUT = ("columns", "header", "delimiter", "decimal", "encoding")
@@ -42,6 +44,8 @@ class ReadOptions:
     """Whether to trust the file's quotes, so that any quoted cell may hold line breaks."""
     row_names: bool = False
     """Whether each row of text begins with a name for which the header has no cell, as in R."""
+    person: str | None = None
+    """The column that says whose each row is. Nothing is then detected from the rows."""
 
     def __post_init__(self) -> None:
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
@@ -52,6 +56,8 @@ class ReadOptions:
             raise TableError(f"--skip-rows cannot be negative, got {self.skip_rows}.")
         if self.columns is not None and not self.columns:
             raise TableError("--columns names no column.")
+        if self.person is not None and not self.person.strip():
+            raise TableError("--person names no column.")
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,8 @@ class Table:
     """Remarks for the data's owner. They are not private."""
     detected: tuple[str, ...] = ()
     """The flags that were left to detection, which is not private either."""
+    person: Float[np.ndarray, " n"] | None = None
+    """With that option, a code for each row's label, or NaN for none. Give it to `fit`."""
 
 
 # How often each oddity was met in a pass, by the words before the count, its noun and those after.
@@ -74,8 +82,10 @@ class Scan(NamedTuple):
     """A `Table` whose layout is settled, and whose rows are still in the file."""
 
     columns: tuple[str, ...]
-    blocks: Callable[[Remarks, str], Iterable[Float[np.ndarray, "rows d"]]]
-    """Reads all the rows. If the step has a name, a large file may show its progress."""
+    blocks: Callable[[Remarks], Iterable[Float[np.ndarray, "rows d"]]]
+    """Reads all the rows. With `ReadOptions.person`, a further column holds the labels' codes."""
+    most_rows: int
+    """The number of rows, and of any empty lines that will not count."""
     notes: tuple[str, ...] = ()
     detected: tuple[str, ...] = ()
     marks: Sequence[str] = ()

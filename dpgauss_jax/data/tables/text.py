@@ -10,13 +10,15 @@ from itertools import chain, islice, takewhile
 import numpy as np
 
 from dpgauss_jax.data.labels import listed
+from dpgauss_jax.data.progress import counter
 from dpgauss_jax.data.tables.bulk import Bulk
 from dpgauss_jax.data.tables.cells import is_number
+from dpgauss_jax.data.tables.defaults import declare_text
 from dpgauss_jax.data.tables.delimiter import detect_delimiter
 from dpgauss_jax.data.tables.grid import MAX_FOOTER_LINES, Grid
 from dpgauss_jax.data.tables.header import HEAD_RECORDS, MAX_HEAD_LINES, head_of, usual_width
 from dpgauss_jax.data.tables.layout import Layout, find_layout
-from dpgauss_jax.data.tables.lines import STRAY_BREAK, Decoder, Lines
+from dpgauss_jax.data.tables.lines import STRAY_BREAK, Decoder, Lines, marked_encoding
 from dpgauss_jax.data.tables.records import (
     NO_DELIMITER,
     WHITE_SPACE,
@@ -26,12 +28,14 @@ from dpgauss_jax.data.tables.records import (
     looks_like_one_row,
     split_aligned,
     split_cells,
+    split_quoted,
 )
-from dpgauss_jax.data.tables.source import QUIET_BYTES, File
+from dpgauss_jax.data.tables.source import File
 from dpgauss_jax.data.tables.survey import Sample
 from dpgauss_jax.data.tables.table import (
     MAX_COLUMNS_IN_FILE,
     MAX_LINE_BYTES,
+    QUIET_CELLS,
     TEXT_LAYOUT,
     ReadOptions,
     Remarks,
@@ -61,37 +65,48 @@ _STRAY_BREAK = (
 )
 
 
-def scan_text(file: File, options: ReadOptions) -> Scan:
+def scan_text(file: File, options: ReadOptions, progress: bool) -> Scan:
+    assumed: tuple[str, ...] = ()
+    if options.person is not None:
+        options, assumed = declare_text(
+            options,
+            marked_encoding(file.head()),
+            lambda trial: _Text(file, trial).layout.header or [],
+        )
     text = _Text(file, options)
-    sample, footer = text.survey()
+    sample, footer, n = text.survey(progress)
     grid = Grid(text.layout, sample, footer, options, text.delimiter)
     width = min(max(usual_width(sample), text.layout.width), MAX_COLUMNS_IN_FILE)
+    width = width if grid.label is None else text.layout.width
     spare = range(width if grid.from_left else text.layout.width, width)
-    bulk = Bulk(text.delimiter, width, grid.used, grid.marks, spare)
+    coded = {} if grid.label is None else {grid.label: grid.people.of_arrow}
+    bulk = Bulk(text.delimiter, width, grid.used, grid.marks, spare, coded)
+    split = text.split if grid.label is None else text.split_labelled
 
-    def blocks(remarks: Remarks, step: str) -> Iterator[np.ndarray]:
-        start = size = 0
-        for lines, values, odd in on_threads(lambda ls: (ls, *bulk(ls)), text.rows(step)):
+    def blocks(remarks: Remarks) -> Iterator[np.ndarray]:
+        start = 0
+        for lines, values, odd in on_threads(lambda ls: (ls, *bulk(ls)), text.rows()):
             odd[[row - start for row in grid.totals if 0 <= row - start < len(lines)]] = True
             rows = {index: lines[index] for index in np.flatnonzero(odd).tolist()}
             empty = [index for index, row in rows.items() if text.is_no_row(row)]
             for index in empty:
                 del rows[index]
-            records = ((start + index, text.split(row, remarks)) for index, row in rows.items())
+            records = ((start + index, split(row, remarks)) for index, row in rows.items())
             values[list(rows)] = grid.convert(records, remarks)
             yield np.delete(values, empty, 0) if empty else values
-            start, size = start + len(lines), size + len(lines.data)
-        if bulk.arrow is None and text.delimiter.isascii() and size > QUIET_BYTES:
+            start += len(lines)
+        if bulk.arrow is None and text.delimiter.isascii() and n * width > QUIET_CELLS:
             advice = ". pip install 'dpgauss-jax[files]' makes that much quicker."
             remarks["Without pyarrow, Python read ", "line", advice] = start
 
-    notes = list(grid.notes)
+    notes = [*assumed, *grid.notes]
     doubtful = [name for name in grid.columns if not name.isascii()]
     if text.decoder.guessed_code_page and doubtful:
         notes.append(f"The file is not UTF-8. If {listed(doubtful)} looks wrong, pass --encoding.")
-    if text.delimiter == NO_DELIMITER and any("," in record[0] for record in sample):
+    is_one_cell = text.delimiter == NO_DELIMITER and options.delimiter is None
+    if is_one_cell and any("," in record[0] for record in sample):
         notes.append("Read each line as one number, commas included. --delimiter , splits them.")
-    return Scan(grid.columns, blocks, tuple(notes), left_open(options, TEXT_LAYOUT), grid.marks)
+    return Scan(grid.columns, blocks, n, tuple(notes), left_open(options, TEXT_LAYOUT), grid.marks)
 
 
 class _Text:
@@ -103,7 +118,7 @@ class _Text:
         self.fenced = bool(first) and first[0].startswith(_FENCE)
         hint = _EXCEL_HINT.fullmatch("".join(first[self.fenced :][:1]))
         self.skipped = self.fenced + max(options.skip_rows, hint is not None)
-        lines = _first(self._lines(""), MAX_HEAD_LINES)
+        lines = _first(self._lines(), MAX_HEAD_LINES)
         self.delimiter = options.delimiter or (
             hint[1] if hint else detect_delimiter(lines, options.header)
         )
@@ -118,29 +133,32 @@ class _Text:
         self.header = rows[self.start - 1] if self.layout.header else ""
         self.held: list[Lines] = []
 
-    def rows(self, step: str) -> Iterator[Lines]:
+    def rows(self) -> Iterator[Lines]:
         """The rows below the header, one to a line."""
         if self.held:
             return iter(self.held)
-        blocks = self._lines(step)
+        blocks = self._lines()
         return _after(_joined(blocks, self.joiner()) if self.joiner else blocks, self.start)
 
-    def survey(self) -> tuple[list[Record], dict[int, Record]]:
-        """Rows from the whole file, and the last ones by position."""
+    def survey(self, progress: bool) -> tuple[list[Record], dict[int, Record], int]:
+        """Rows from the whole file, the last ones by position, and how many there are."""
+        show = counter("counting", 10 ** len(str(QUIET_CELLS // self.layout.width)))
         sample, start, size = Sample(self.layout.width), 0, 0
         held: list[Lines] = []
         footer: deque[tuple[int, str]] = deque(maxlen=MAX_FOOTER_LINES)
-        for lines, length in on_threads(lambda block: (block, len(block)), self.rows("surveying")):
+        for lines, length in on_threads(lambda block: (block, len(block)), self.rows()):
             sample.offer(lines)
             last = ((start + index, lines[index]) for index in reversed(range(length)))
             kept = (item for item in last if not self.is_no_row(item[1]))
             footer.extend(reversed(list(islice(kept, MAX_FOOTER_LINES))))
             start, size = start + length, size + len(lines.data)
             held = [*held, lines] if size <= _MOST_HELD_BYTES else []
+            if progress:
+                show(start)
         self.held = held
         rows = [row for row in sample.rows if not self.is_no_row(row)] or [row for _, row in footer]
         totals = {index: split_cells(row, self.delimiter) for index, row in footer}
-        return [self.split(row, Remarks()) for row in rows], totals
+        return [self.split(row, Remarks()) for row in rows], totals, start
 
     def split(self, row: str, remarks: Remarks) -> Record:
         if '"' in row and leaves_quote_open(row, self.delimiter):
@@ -153,14 +171,23 @@ class _Text:
             return split_aligned(row, self.header, self.layout.width)
         return record
 
+    def split_labelled(self, row: str, remarks: Remarks) -> Record:
+        """No moved cell may pass for a label, nor a label for data. The first cannot move."""
+        if leaves_quote_open(row, self.delimiter):
+            return split_quoted(row, self.delimiter)[:1]
+        record, width = split_cells(row, self.delimiter), self.layout.width
+        if self.delimiter == WHITE_SPACE and len(record) < width:
+            return split_aligned(row, self.header, width)
+        return record[:1] if len(record) > width else record
+
     def is_no_row(self, row: str) -> bool:
         return self._is_empty(row) and self.layout.width > 1 and not is_declared(self.options)
 
     def _is_empty(self, line: str) -> bool:
         return not line.strip() and self.delimiter not in line
 
-    def _lines(self, step: str) -> Iterator[Lines]:
-        blocks = _after(self.decoder.blocks(step), self.skipped)
+    def _lines(self) -> Iterator[Lines]:
+        blocks = _after(self.decoder.blocks(), self.skipped)
         if not self.fenced or is_declared(self.options):
             return blocks
         return (Lines.of(line for line in lines if line.strip() != _FENCE) for lines in blocks)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from dpgauss_jax.data.tables import ReadOptions, TableError, read_table
+from dpgauss_jax.data.tables import ReadOptions, TableError, grid, read_table
 
 N = 14
 VALUES = np.array([[20 + 7 * i % 50, 30.5 + 11 * i % 40] for i in range(N)])
@@ -53,6 +53,7 @@ def assert_only_row_differs(table, expected, row):
     assert_array_equal(np.delete(table.values, row, 0), np.delete(expected, row, 0))
 
 
+@pytest.mark.parametrize("in_bulk", [True, False])
 @pytest.mark.parametrize("header", [True, False])
 @pytest.mark.parametrize(
     ("end", "changes"),
@@ -63,18 +64,28 @@ def assert_only_row_differs(table, expected, row):
         (b"\n", {"delimiter": "\t", "columns": ("1",), "skip_rows": 1}),
     ],
 )
-def test_declared_no_bytes_reach_beyond_their_line(header, end, changes):
+def test_declared_no_bytes_reach_beyond_their_line(monkeypatch, header, end, changes, in_bulk):
+    by_python, convert = set(), grid.Grid.convert
+
+    def spy(self, records, remarks):
+        by_python.update(records := dict(records))
+        return convert(self, records.items(), remarks)
+
+    monkeypatch.setattr(grid.Grid, "convert", spy)
     options = declared(header, **changes)
     between, expected = options["delimiter"].encode(), VALUES[:, : len(options["columns"])]
     above = [b"Title"] * options.get("skip_rows", 0) + [between.join([b"a", b"b", b"c"])] * header
-    # The last cell would close a quote that another row opens.
-    rows = [between.join([b"%g" % a, b"%g" % b, b'11"']) for a, b in VALUES]
+    # Arrow is given no row with a stray quote, which would close one that another row opens.
+    last = b"x" if in_bulk else b'11"'
+    rows = [between.join([b"%g" % a, b"%g" % b, last]) for a, b in VALUES]
     names = (("a", "b") if header else ("column_1", "column_2"))[: expected.shape[1]]
-    for row, line in replacements(0, 100):
+    for row, line in replacements(int(header), 60):
         lines = [*above, *rows[:row], line.replace(b"\n", b""), *rows[row + 1 :]]
         table = read(end.join(lines) + end, "export.parquet.csv", **options)
         assert (table.columns, table.detected) == (names, ())
         assert_only_row_differs(table, expected, row)
+        assert by_python - {row} == (set() if in_bulk else set(range(N)) - {row})
+        by_python.clear()
 
 
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-32-le"])
