@@ -19,7 +19,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from dpgauss_jax.data.arrays import as_rows
 from dpgauss_jax.data.bounds import BoundsLike
-from dpgauss_jax.estimators.fit import fit
+from dpgauss_jax.estimators.arguments import is_pairwise
+from dpgauss_jax.estimators.fit import Missing, fit
 from dpgauss_jax.estimators.per_class import fit_per_class
 from dpgauss_jax.estimators.shared_classes import fit_shared
 from dpgauss_jax.gaussian import Gaussian, like, matmul
@@ -159,20 +160,25 @@ class ClassGaussians(eqx.Module):
         ridge: float = CLASS_RIDGE,
         key: PRNGKeyArray | None = None,
         bounds: BoundsLike | None = None,
+        missing: Missing = "drop",
+        person: Any = None,
     ) -> Self:
         """Spend one budget on all classes. It covers replacing a row together with its label.
 
         The number of classes is public, and a row with a label outside 0 to `classes - 1` counts
         for nothing. `outlier_rate` is a share of each class, and `bounds` hold for them all.
+        With `person` it covers all of one person's rows and labels, and sizes count people.
         Raises `DeclinedError` if every class declines.
         """
         _check_ridge(ridge)
-        options: Any = {"epsilon": epsilon, "delta": delta, "key": key, "bounds": bounds}
-        # Outliers are told from a Gaussian, which all the classes together are not.
-        if shared_covariance and outlier_rate == 0:
+        options: Any = dict(epsilon=epsilon, delta=delta, key=key, bounds=bounds, person=person)
+        # Outliers are told from a Gaussian, which all the classes together are not, and the class
+        # sums need complete rows.
+        if shared_covariance and outlier_rate == 0 and not is_pairwise(missing, "adaptive"):
             fits = fit_shared(x, labels, classes, **options)
         else:
-            fits = fit_per_class(x, labels, classes, outlier_rate=outlier_rate, **options)
+            options.update(outlier_rate=outlier_rate, missing=missing)
+            fits = fit_per_class(x, labels, classes, **options)
         return cls(fits.results, fits.sizes, shared_covariance=shared_covariance, ridge=ridge)
 
     @property

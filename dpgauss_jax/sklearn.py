@@ -11,7 +11,8 @@ from dpgauss_jax.data.arrays import as_table
 from dpgauss_jax.data.bounds import BoundsLike
 from dpgauss_jax.data.frames import frame_columns
 from dpgauss_jax.data.labels import positions
-from dpgauss_jax.estimators.fit import Method, fit
+from dpgauss_jax.data.people import frame_labels, names_a_column
+from dpgauss_jax.estimators.fit import Method, Missing, fit
 
 try:
     from sklearn.base import OneToOneFeatureMixin, TransformerMixin
@@ -45,6 +46,7 @@ class PrivateCovariance(EmpiricalCovariance):
     # For pickles from before these parameters.
     allow_seed = True
     bounds: BoundsLike | None = None
+    missing: Missing = "drop"
 
     def __init__(
         self,
@@ -59,6 +61,7 @@ class PrivateCovariance(EmpiricalCovariance):
         random_state: int | np.random.RandomState | None = None,
         allow_seed: bool = True,
         bounds: BoundsLike | None = None,
+        missing: Missing = "drop",
     ) -> None:
         self.epsilon = epsilon
         self.delta = delta
@@ -70,6 +73,7 @@ class PrivateCovariance(EmpiricalCovariance):
         self.random_state = random_state
         self.allow_seed = allow_seed
         self.bounds = bounds
+        self.missing = missing
 
     def set_params(self, **params: Any) -> Self:
         had_none = self.random_state is None
@@ -84,11 +88,13 @@ class PrivateCovariance(EmpiricalCovariance):
             )
         return self
 
-    def fit(self, X: Float[ArrayLike, "n d"], y: Any = None) -> Self:
-        """Spend the budget on `X`. Rows with a NaN or an infinity count for nothing."""
-        rows, names = _table(X, None)
+    def fit(self, X: Float[ArrayLike, "n d"], y: Any = None, *, person: Any = None) -> Self:
+        """Spend the budget on `X`. `person` is a frame's column, or one label for each row."""
+        names, labels = _without_labels(X, person)
+        rows, names = _table(X, names)
         # scikit-learn's own conversion and its errors would show cells, so it gets only the shape.
-        blank = np.broadcast_to(0.0, rows.shape)
+        # The number of people's rows is private too.
+        blank = np.broadcast_to(0.0, (len(rows) if person is None else 2, rows.shape[1]))
         validate_data(self, blank, ensure_all_finite=False, ensure_min_samples=2)
         # scikit-learn takes only text for feature names. The result keeps integer labels too.
         if names and not all(map(str.isdecimal, names)):
@@ -108,6 +114,8 @@ class PrivateCovariance(EmpiricalCovariance):
             key=key,
             columns=names,
             bounds=self.bounds,
+            missing=self.missing,
+            person=labels,
         ).require_ok()
         self.result_ = result
         self.location_ = np.array(result.mean, np.float64)
@@ -177,6 +185,19 @@ class PrivateWhitener(OneToOneFeatureMixin, TransformerMixin, PrivateCovariance)
     def inverse_transform(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, "n d"]:
         check_is_fitted(self)
         return np.asarray(self.result_.unwhiten(X))
+
+
+def _without_labels(X: Any, person: Any) -> tuple[tuple[str, ...] | None, Any]:
+    """The columns of `X` that are data, if it names them, and whose each row is."""
+    found = None if person is None else frame_columns(X)
+    if found is None:
+        if names_a_column(person):
+            raise ValueError(
+                "An array has no named columns: pass one label for each row as person."
+            )
+        return None, person
+    name, labels = frame_labels(X, found, person)
+    return tuple(c.name for c in found if not c.is_index and c.name != name), labels
 
 
 def _table(X: Any, names: tuple[str, ...] | None) -> tuple[np.ndarray, tuple[str, ...] | None]:

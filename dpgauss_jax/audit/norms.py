@@ -4,10 +4,30 @@ from collections.abc import Callable
 from typing import Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from dpgauss_jax.privacy import noise
+from dpgauss_jax.symmetric import smat
 
 Distance = Callable[[Array, Array], Float[Array, ""]]
 Norm = Literal["euclidean", "frobenius", "relative_frobenius", "nuclear", "l1", "max"]
+# The norm in which each law of noise hides a change.
+COVERED: dict[type, Norm] = {
+    noise.GaussianNoise: "euclidean",
+    noise.LaplaceNoise: "l1",
+    noise.BallNoise: "euclidean",
+    noise.CubeNoise: "max",
+    noise.WishartNoise: "nuclear",
+}
+
+
+def norm_of(law: noise.Noise, change: Float[np.ndarray, " size"]) -> float:
+    """The size of a change in a total, in the norm that `law` covers."""
+    norm = COVERED[type(law)]
+    if norm == "nuclear":
+        return float(np.linalg.norm(smat(change), "nuc"))
+    return float(np.linalg.norm(change, {"l1": 1, "euclidean": 2, "max": np.inf}[norm]))
 
 
 def _euclidean(a: Array, b: Array) -> Array:

@@ -102,14 +102,12 @@ def split_labels(x: Any, person: Any, columns: Sequence[str] | None = None) -> L
             "load the table into memory"
         )
     names, found = column_names(columns), frame_columns(x)
-    by_name = isinstance(person, str | int | np.integer) and not isinstance(person, bool)
     if found is not None:
-        name = str(person if by_name else getattr(person, "name", None))
+        name, labels = frame_labels(x, found, person)
         if names is not None and name in names:
             raise ValueError(f"{name!r} labels the people, so it cannot also be in columns")
-        labels = _frame_labels(x, found, name) if by_name else _aligned(x, person)
         table, names = from_columns([column for column in found if column.name != name], names)
-    elif by_name:
+    elif names_a_column(person):
         table, names, labels = _without_column(x, names, person)
     else:
         (table, names), labels = as_table(x, names), person
@@ -119,7 +117,19 @@ def split_labels(x: Any, person: Any, columns: Sequence[str] | None = None) -> L
     return Labelled(np.asarray(table), names, codes)
 
 
-def _frame_labels(x: Any, found: list[Column], name: str) -> Any:
+def names_a_column(person: Any) -> bool:
+    return isinstance(person, str | int | np.integer) and not isinstance(person, bool)
+
+
+def frame_labels(x: Any, found: list[Column], person: Any) -> tuple[str | None, Any]:
+    """The name of the column that is no data, if there may be one, and each row's label."""
+    if names_a_column(person):
+        return str(person), _labels_named(x, found, str(person))
+    name = getattr(person, "name", None)
+    return None if name is None else str(name), _aligned(x, person)
+
+
+def _labels_named(x: Any, found: list[Column], name: str) -> Any:
     matches = [column.cells for column in found if column.name == name]
     levels = [str(level) for level in getattr(getattr(x, "index", None), "names", ())]
     if not matches and name in levels:

@@ -25,8 +25,8 @@ def as_source(
 ) -> tuple[Rows, tuple[str, ...] | None]:
     """`open_rows`, for a table that can be fitted."""
     rows, names = open_rows(x, columns, person=person)
-    if rows.by_person and rows.n == 0:
-        raise ValueError("person labels no row, so there is nobody to fit")
+    if rows.by_person:
+        check_somebody(rows.n)
     if rows.n == 0 or not 0 < rows.d <= MAX_COLUMNS:
         raise ValueError(
             f"x must have at least one row and 1 to {MAX_COLUMNS:,} columns, got shape "
@@ -35,6 +35,11 @@ def as_source(
     if names is not None and not len(set(names)) == len(names) == rows.d:
         raise ValueError(f"columns must be {rows.d} distinct names, got {list(names)}")
     return rows, names
+
+
+def check_somebody(people: int) -> None:
+    if not people:
+        raise ValueError("person labels no row, so there is nobody to fit")
 
 
 def is_pairwise(missing: Any, method: str) -> bool:

@@ -26,6 +26,7 @@ class SharedBudget(Ledger):
     def __init__(self, epsilon: float, delta: float, *, gaussian_share: float = 0.0) -> None:
         super().__init__(epsilon, delta, gaussian_share=gaussian_share)
         self._fits = itertools.count()
+        self._by_person: list[bool] = []
 
     def fit(
         self,
@@ -41,13 +42,16 @@ class SharedBudget(Ledger):
 
         A fit that declines has still spent its budget. A key is combined with the fit's number, so
         passing the same one twice does not repeat the noise. Another budget needs another key.
+        Either every fit names a `person` or none does, since the total must protect one unit.
         """
         if may_repeat() or is_traced((x, key, options)):
             raise TypeError(
                 "a shared budget cannot count fits under jit or vmap: call charge(times=...) "
                 "outside, and the plain fit inside"
             )
-        budget = Budget(epsilon, delta)
+        budget, by_person = Budget(epsilon, delta), options.get("person") is not None
+        if isinstance(x, Rows) and by_person:
+            as_source(x, None, options["person"])  # refuses, before a charge that is never refunded
         if isinstance(x, Rows) and options.get("bounds") is not None:
             # A source's charge is never refunded, so its bounds are checked first.
             rows, names = as_source(x, options.get("columns"))
@@ -57,11 +61,18 @@ class SharedBudget(Ledger):
                 number = next(self._fits)
             with float64_scope():
                 key = jax.random.fold_in(secret_key(key), number)
-        charge = self.charge(
-            epsilon=budget.epsilon,
-            delta=0.0 if method == "recursive" else budget.delta,
-            kind="adaptive" if method == "adaptive" else "any",
-        )
+        with self._lock:
+            if (not by_person) in self._by_person:
+                raise ValueError(
+                    "a shared budget protects either people or single rows: give person= to every "
+                    "fit or to none"
+                )
+            charge = self.charge(
+                epsilon=budget.epsilon,
+                delta=0.0 if method == "recursive" else budget.delta,
+                kind="adaptive" if method == "adaptive" else "any",
+            )
+            self._by_person.append(by_person)
         try:
             return fit(x, epsilon=epsilon, delta=delta, method=method, key=key, **options)
         except (TypeError, ValueError):
@@ -69,4 +80,5 @@ class SharedBudget(Ledger):
             # pass, and whether there is one follows from noisy results.
             if not isinstance(x, Rows):
                 self._refund(charge)
+                self._by_person.pop()
             raise

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from dpgauss_jax.data.bounds import BoundsLike, checked_bounds
-from dpgauss_jax.data.rows import HostRows
+from dpgauss_jax.data.people import PeopleRows
+from dpgauss_jax.data.rows import HostRows, Rows
 from dpgauss_jax.estimators.discriminant import discriminant
 from dpgauss_jax.estimators.fit import fit
 from dpgauss_jax.estimators.per_class import ClassFits, budget_part, labelled_rows, whole_privacy
@@ -21,7 +22,7 @@ from dpgauss_jax.precision import float64_scope
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.class_sums import ClassSums
 from dpgauss_jax.privacy.door import Account, Noisy
-from dpgauss_jax.privacy.randomness import secret_key
+from dpgauss_jax.privacy.randomness import secret_key, secret_order
 from dpgauss_jax.privacy.statistics import View
 from dpgauss_jax.result import Result
 from dpgauss_jax.status import Status
@@ -41,20 +42,26 @@ def fit_shared(
     delta: float,
     key: PRNGKeyArray | None = None,
     bounds: BoundsLike | None = None,
+    person: Any = None,
 ) -> ClassFits:
     """A result for each class, all with the same covariance. Raises if the fit declines."""
     budget, classes = Budget(epsilon, delta), operator.index(classes)
-    rows, labels, names = labelled_rows(x, labels, classes, key)
+    rows, labels, names, owners = labelled_rows(x, labels, classes, key, person)
     if bounds is not None:
         with np.errstate(all="ignore"):
             rows = checked_bounds(bounds, rows.shape[1], names).clamp(rows)
     table = _table(rows, labels, classes)
     for_fit, for_sums = (budget_part(budget, share) for share in SHARES.values())
     with float64_scope():
-        keys = jax.random.split(secret_key(key))
+        keys = jax.random.split(secret_key(key), 3)
     spend: Any = {"epsilon": for_fit.epsilon, "delta": for_fit.delta}
-    whole = fit(table[:, :-1], **spend, key=keys[0], columns=names, bounds=bounds).require_ok()
-    whole = jax.device_get(dataclasses.replace(whole, privacy=whole_privacy(budget, SHARES, keys)))
+    features = table[:, :-1] if owners is None else PeopleRows.of(table[:, :-1], owners)
+    whole = fit(features, **spend, key=keys[0], columns=names, bounds=bounds).require_ok()
+    privacy = whole_privacy(budget, SHARES, keys, owners is not None)
+    whole = jax.device_get(dataclasses.replace(whole, privacy=privacy))
+    source: Rows = HostRows(table)
+    if owners is not None:
+        source = PeopleRows.of(table, owners).take(secret_order(keys[2], whole.n))
 
     with float64_scope():
         assert whole.uncertainty is not None
@@ -63,9 +70,9 @@ def fit_shared(
         total = whiten @ whole.covariance @ whiten.T
         account = Account.open(for_sums, keys[1], ("class sums",))
         statistic = ClassSums(View(whole.mean, whiten), np.ones(()), classes)
-        noise = account.deviation(statistic.sensitivity, 1.0) * classes / len(table)
+        noise = account.deviation(statistic.sensitivity, 1.0) * classes / whole.n
         statistic = dataclasses.replace(statistic, radius=np.asarray(_radius(total, noise)))
-        noisy, _ = account.measure(HostRows(table), statistic, 1.0, "class sums")
+        noisy, _ = account.measure(source, statistic, 1.0, "class sums")
         return _classes(whole, total, noisy, float(statistic.radius))
 
 

@@ -1,5 +1,6 @@
 """The size and the sum of every class, in one statistic."""
 
+import dataclasses
 import math
 
 import equinox as eqx
@@ -9,7 +10,7 @@ from jaxtyping import Float
 from dpgauss_jax.backend import Array, xp
 from dpgauss_jax.privacy.door import Sensitivity, Statistic
 from dpgauss_jax.privacy.noise import LaplaceNoise
-from dpgauss_jax.privacy.statistics import Block, Valid, View, into_unit_ball
+from dpgauss_jax.privacy.statistics import Block, Valid, View, into_unit_ball, row_by_row
 
 
 class ClassSums(Statistic):
@@ -23,7 +24,9 @@ class ClassSums(Statistic):
     classes: int = eqx.field(static=True)
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
-        z, squared_norm, weight = self.view(block[:, :-1], valid)
+        # A person's rows may lie in several classes, so each is clipped on its own.
+        view = dataclasses.replace(self.view, trim=self.view.trim or row_by_row)
+        z, squared_norm, weight = view(block[:, :-1], valid)
         members = xp.where(block[:, -1] == np.arange(self.classes)[:, None], weight, 0.0)
         sums = members @ into_unit_ball(z, squared_norm, self.radius).T
         return xp.concatenate([xp.sum(members, axis=1, keepdims=True), sums], axis=1).ravel()

@@ -72,7 +72,7 @@ class Ledger:
         self._mu = Budget(share * total.epsilon, share * total.delta).mu if share else 0.0
         self._basic = (1 - share) * total.epsilon, (1 - share) * total.delta
         self._charges: list[Charge] = []
-        self._lock, self._process = threading.Lock(), os.getpid()
+        self._lock, self._process = threading.RLock(), os.getpid()
 
     @property
     def total(self) -> Budget:

@@ -35,6 +35,7 @@ def test_a_planted_bug_is_caught_and_its_repair_is_cleared(name):
         ("statistics", "Moments, trimmed (nuclear)", "float32"),
         ("statistics", "VectorSum (euclidean)", "float64"),
         ("statistics", "class sizes (l1)", "float32"),
+        ("statistics", "Pairs (l1)", "float64"),
         ("scores", "removal cost, mean", "float32"),
         ("scores", "median scores (max)", "float64"),
     ],
@@ -55,3 +56,8 @@ def test_mechanisms_hold_under_audits_that_have_power(name):
 def test_the_default_method_holds_under_an_audit_that_would_see_halved_noise():
     audit = CHECKS["methods", "adaptive: estimates"].run(effort=0.75)
     assert audit.claimed_mu / 2 < audit.mu and not audit.violated
+
+
+def test_no_statistic_is_moved_further_by_a_person_than_by_a_row():
+    ratios = [c.run().ratio for (_, name), c in CHECKS.items() if name.endswith("by person")]
+    assert len(ratios) > 20 and 0.45 < min(ratios) and 0.99 < np.median(ratios) < max(ratios) <= 1

@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from dpgauss_jax.data.bounds import ClampedRows, checked_bounds
+from dpgauss_jax.data.bounds import Bounds, checked_bounds
+from dpgauss_jax.data.recoded import recoded
 from dpgauss_jax.data.rows import ArrayRows, HostRows
 from dpgauss_jax.precision import float64_scope
 
@@ -66,7 +67,7 @@ def column_sums(block, present):
 @pytest.mark.parametrize("source", [ArrayRows, HostRows])
 def test_cells_are_clamped_as_they_are_read(source):
     x = np.array([[-7, 100], [1, -100], [9, 5]], np.int8)
-    rows = ClampedRows(source(x), checked_bounds({"a": (-0.5, 2.25)}, 2, NAMES))
+    rows = recoded(source(x), Bounds.clamp, checked_bounds({"a": (-0.5, 2.25)}, 2, NAMES))
     with float64_scope():
         assert_array_equal(rows.sum(column_sums), [2.75, 5])
         assert_array_equal(rows.take(np.array([0, 2])).sum(column_sums), [1.75, 105])

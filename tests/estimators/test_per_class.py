@@ -12,11 +12,10 @@ from dpgauss_jax.estimators.per_class import (
     capacity,
     class_table,
     fit_per_class,
-    secret_order,
     split_budget,
 )
 from dpgauss_jax.privacy.budget import Budget
-from dpgauss_jax.privacy.randomness import secret_key
+from dpgauss_jax.privacy.randomness import secret_key, secret_order
 
 
 @pytest.mark.parametrize(("epsilon", "delta"), [(0.1, 1e-9), (1, 1e-6), (5, 1e-3), (0.01, 0.3)])

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from dpgauss_jax.audit.inference import Audit
+from dpgauss_jax.audit.replay import Replay
 from dpgauss_jax.audit.sensitivity import WorstPair
 from dpgauss_jax.precision import float64_scope
 
-Group = Literal["statistics", "scores", "mechanisms", "methods", "planted"]
-Finding = WorstPair | Audit
+Group = Literal["statistics", "scores", "mechanisms", "methods", "replays", "planted"]
+Finding = WorstPair | Audit | Replay
 
 # A run of the whole catalogue makes about a hundred tests, some of claims that are exactly tight.
 CONFIDENCE = 0.9999
