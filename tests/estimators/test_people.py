@@ -69,7 +69,7 @@ def test_what_cannot_protect_people_is_refused(visits):
     with pytest.raises(ValueError, match="protects single rows"):
         dpg.fit(x, person=who, method="stable", **BUDGET)
     with pytest.raises(ValueError, match="stream"):
-        dpg.fit(from_batches(lambda: [x], n=len(x), d=x.shape[1]), person=who, **BUDGET)
+        dpg.fit(from_batches(lambda: [x], n=len(x)), person=who, **BUDGET)
     with pytest.raises(TypeError, match="jit or vmap"):
         jax.jit(lambda x: dpg.fit(x, person=who, **BUDGET))(x)
     with pytest.raises(ValueError, match="nobody"):

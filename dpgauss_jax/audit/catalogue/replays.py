@@ -32,8 +32,8 @@ def _thinner(factor: int) -> Bug:
 
 _UNCLIPPED = Bug("no clipping", statistics, "into_unit_ball", lambda z, _, radius: z / radius)
 _EVERY_ROW = Bug("rows not averaged", statistics, "row_shares", lambda valid: valid.ravel() * 1.0)
-# The moments are said to move by a constant over n, where one long row moves them by 1 / sqrt(n).
-_OVER_N = Bug("sensitivity 20 / n", stable, "feature_mean_sensitivity", lambda plan, _: 20 / plan.n)
+# As if the stable method's features lay in the unit ball.
+_OVER_N = Bug("sensitivity 2 / n", stable, "feature_mean_sensitivity", lambda plan, _: 2 / plan.n)
 
 
 class Setup(NamedTuple):

@@ -71,6 +71,7 @@ def _uncertainty(
     skew = xp.clip(xp.abs(columns.skew), *TUNING.skews) - TUNING.skews[0]
     unseen = (~gaussian + TUNING.skew_allowance * skew) * last.unseen
     unfound = ~gaussian * xp.clip(1 - columns.found, 0.0, TUNING.most_unfound) ** 2
+    unfound = unfound * problem.present
     causes = heavy, even, unseen * last.radius**2, unfound
     variance = _combined(TUNING.variance_allowances, causes)
     causes = (

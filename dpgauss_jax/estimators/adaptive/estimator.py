@@ -57,7 +57,8 @@ def _pairwise(rows: Rows, problem: Problem, stride: int, account: Account) -> Es
     gaps, account = measure_gaps(marked, problem, columns, account)
     rows, columns = recoded(rows, filled, gaps.fill), filled_columns(columns, gaps.presence)
     sample = _sample(rows, stride, account)
-    found = _moments(rows, sample, problem._replace(usable=sample.n), columns, account)
+    on_sample = problem._replace(usable=sample.n, present=xp.diagonal(gaps.presence.part))
+    found = _moments(rows, sample, on_sample, columns, account)
     return unfilled(problem, found, gaps)
 
 

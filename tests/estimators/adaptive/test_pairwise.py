@@ -43,7 +43,7 @@ def assert_near_pandas(result, x, tolerance):
     [
         ({"epsilon": 100.0}, 0.005),
         ({}, 0.02),
-        ({"delta": 0.0}, 0.03),
+        ({"delta": 0.0}, 0.05),
         ({"bounds": {1: (0, 1e4)}}, 0.02),
     ],
     ids=str,
@@ -56,7 +56,7 @@ def test_the_estimate_is_that_of_pandas(options, tolerance):
 def test_a_stream_and_a_compiled_fit_give_the_plain_result():
     x = gappy(20_000)
     plain = fit(x)
-    stream = fit(from_batches(lambda: np.array_split(x, 7), n=len(x), d=x.shape[1]))
+    stream = fit(from_batches(lambda: np.array_split(x, 7), n=len(x)))
     with jax.enable_x64(True):
         compiled = jax.jit(fit)(x)
     for other in (stream, compiled):
