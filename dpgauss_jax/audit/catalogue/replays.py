@@ -57,7 +57,7 @@ SETUPS = {
     "people, pairwise, robust, pure": Setup(
         20_000, {**_ROBUST, **_PAIRWISE, "delta": 0.0}, _EVERY_ROW, 2.5, True
     ),
-    "stable": Setup(20_000, {"method": "stable"}, _OVER_N, 10.0),
+    "stable": Setup(20_000, {"method": "stable"}, _OVER_N, 3.0),
     "recursive": Setup(6000, _RECURSIVE, _thinner(2)),
 }
 
