@@ -96,6 +96,11 @@ class Grid:
                 # A declared layout lets no row stop the reading, or change how others are read.
                 if not is_declared(self.options):
                     raise TableError(f"The line {listed([' '.join(record)])} names {_APPENDED}")
+                # With a name in the label's place it is nobody's row, and below it cells would
+                # pass for labels unseen.
+                labels = [] if self.label is None else record[self.label : self.label + 1]
+                if any(tidy(cell).casefold() in self._places for cell in labels):
+                    raise TableError(f"A line names {_APPENDED}")
                 remarks["Found ", "line", f" naming {_APPENDED}"] += 1
             if (
                 why := "being totals below the table"
@@ -123,7 +128,8 @@ class Grid:
         shift = self.layout.has_row_names and len(record) < self.layout.width
         found = {tidy(cell).casefold(): index + shift for index, cell in enumerate(record)}
         moves = [(old, found[name]) for name, old in self._places.items() if name in found]
-        matters = any(old != new and (old in self.used or new in self.used) for old, new in moves)
+        read = {*self.used, self.label}
+        matters = any(old != new and (old in read or new in read) for old, new in moves)
         is_names = 2 * len(moves) >= len(self._places) and not any(map(is_number, record))
         return matters and is_names and len(record) > 1
 

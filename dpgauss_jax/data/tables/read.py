@@ -26,6 +26,7 @@ from dpgauss_jax.data.tables.text import scan_text
 _CONVERSIONS = {
     "Stata": ("pandas", "read_stata(sys.argv[1], convert_categoricals=False)"),
     "SPSS": ("pyreadstat", "read_sav(sys.argv[1])[0]"),
+    "SPSS portable": ("pyreadstat", "read_por(sys.argv[1])[0]"),
     "SAS": ("pyreadstat", "read_sas7bdat(sys.argv[1])[0]"),
     "SAS transport": ("pyreadstat", "read_xport(sys.argv[1])[0]"),
     "JSON lines": ("pandas", "read_json(sys.argv[1], lines=True, precise_float=True)"),

@@ -39,6 +39,7 @@ _FORMATS = {
     "tar": (rb"[^\r\n]{257}ustar[\x00 ]", ".tar"),
     "Stata": (rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01\x00", ".dta"),
     "SPSS": (rb"\$FL[23]@\(#\)", ".sav .zsav"),
+    "SPSS portable": (rb"[^\r\n]{40}ASCII SPSS PORT FILE", ".por"),
     "SAS": (rb"\x00{12}\xc2\xea\x81\x60", ".sas7bdat"),
     "SAS transport": (rb"HEADER RECORD\*{7}LIB", ".xpt"),
     "JSON lines": (rb'(\xef\xbb\xbf)? *\{ *"[^"\r\n]*" *:', ".jsonl .ndjson .json"),

@@ -180,6 +180,7 @@ def test_another_format_is_named_with_a_remedy_that_works(tmp_path, monkeypatch,
     ("kind", "start"),
     [
         ("SPSS", b"$FL2@(#) IBM SPSS"),
+        ("SPSS portable", b"0" * 40 + b"ASCII SPSS PORT FILE"),
         ("SAS", bytes(12) + b"\xc2\xea\x81\x60"),
         ("SAS transport", b"HEADER RECORD*******LIBRARY HEADER RECORD!!!!!!!"),
     ],

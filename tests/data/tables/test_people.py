@@ -176,6 +176,8 @@ def test_a_blank_label_between_spaces_is_no_label():
         ("who;a\nEve;1\n", {}, "--decimal"),
         ("x,who,a|who|b\nEve,1\n", {}, "--delimiter"),
         ("who,gr\udcf6sse\nEve,1\n", {}, "--encoding"),
+        ("who,a,b\nEve,1,2\nwho,b,a\nEve,2,1\n", {}, "another order"),
+        ("a,who,b\n1,Eve,2\na,b,who\n1,2,Eve\n", {"columns": ("a",)}, "another order"),
         ("who\nEve\n", {}, "no other column"),
         ("a,who\n1,2,Eve\n", {}, "--row-names"),
         ("who,a\nEve,1\n", {"person": " "}, "names no column"),
