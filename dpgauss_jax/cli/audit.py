@@ -1,8 +1,9 @@
 """Attack the library's privacy claims, and print claimed against measured. Needs no file.
 
 Sensitivity checks search for the row that moves a statistic the most. Audits run a mechanism many
-times on neighbouring inputs, and give lower bounds on epsilon and mu at 99.99% confidence. Planted
-bugs show that both can fail. The exit status is 1 if a claim is broken or a planted bug is missed.
+times on neighbouring inputs, and give lower bounds on epsilon and mu at 99.99% confidence. Replays
+add up what one pair of neighbours lost in a fit. Planted bugs show that all three can fail. The
+exit status is 1 if a claim is broken or a planted bug is missed.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from dpgauss_jax.cli.cache import add_cache_argument, configure_cache
 FAILED = 1
 # The quick set runs this part of each check's usual trials.
 QUICK_EFFORT = 0.25
-_LINE = "{:<54}{:<13}{:>9}{:>10}  {}"
+_LINE = "{}  {:<13}{:>9}{:>10}  {}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,7 +53,9 @@ def run(args: argparse.Namespace) -> int:
     seed = int.from_bytes(os.urandom(4)) if args.seed is None else args.seed
     effort = args.effort or (QUICK_EFFORT if quick else 1.0)
     dtype = "float32" if args.float32 else "float64"
-    print(_LINE.format("check", "quantity", "claimed", "measured", "verdict"), flush=True)
+    width = max(map(len, chosen))
+    heading = _LINE.format("check".ljust(width), "quantity", "claimed", "measured", "verdict")
+    print(heading, flush=True)
     failures = 0
     for name, check in chosen.items():
         finding = check.run(seed=seed, dtype=dtype, effort=effort)
@@ -61,7 +64,8 @@ def run(args: argparse.Namespace) -> int:
         verdicts = ("MISSED", "caught") if check.group == "planted" else ("BROKEN", "holds")
         label, verdict = name, verdicts[passed]
         for quantity, claimed, measured in _figures(finding):
-            line = _LINE.format(label, quantity, f"{claimed:.4g}", f"{measured:.4g}", verdict)
+            figures = f"{claimed:.4g}", f"{measured:.4g}"
+            line = _LINE.format(label.ljust(width), quantity, *figures, verdict)
             print(line.rstrip(), flush=True)
             label = verdict = ""
     print(f"\n{len(chosen) - failures} of {len(chosen)} checks passed, with --seed {seed}.")
@@ -72,6 +76,8 @@ def run(args: argparse.Namespace) -> int:
 def _figures(finding: Any) -> list[tuple[str, float, float]]:
     if hasattr(finding, "found"):
         return [("sensitivity", float(finding.claimed), float(finding.found))]
+    if hasattr(finding, "loss"):
+        return [("epsilon" if finding.pure else "mu", finding.allowed, finding.loss)]
     figures = [("epsilon", finding.claimed.epsilon, finding.epsilon)]
     if finding.claimed_mu is not None:
         figures.append(("mu", finding.claimed_mu, finding.mu))

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from dpgauss_jax.audit import catalogue
@@ -12,11 +14,22 @@ def run(capsys, monkeypatch):
     return lambda *words: (main(["audit", *words]), *capsys.readouterr())
 
 
-def test_the_quick_set_holds_a_method_and_says_claimed_against_measured(run):
+def test_the_quick_set_holds_a_method_and_says_claimed_against_measured(run, monkeypatch):
+    def is_needed(check):
+        """tests/audit runs the others with as many trials, so one of each kind is enough here."""
+        if check.group in ("planted", "replays"):
+            return check.name in ("off-by-one threshold", "people")
+        return check.name != "adaptive: estimates"
+
+    assert "adaptive: estimates" in run("--list")[1]
+    needed = list(filter(is_needed, catalogue.checks()))
+    monkeypatch.setattr(catalogue, "checks", lambda: needed)
     status, out, _ = run("--seed", "0")
     assert status == 0 and "BROKEN" not in out and "MISSED" not in out
     assert out.split()[:5] == ["check", "quantity", "claimed", "measured", "verdict"]
     assert "adaptive: status" in out and "caught" in out
+    claimed, measured = re.search(r"replays: people +mu +(\S+) +(\S+) +holds", out).groups()
+    assert 0 < float(measured) < float(claimed)
     names = run("--list")[1].splitlines()
     assert f"{len(names)} of {len(names)} checks passed" in out
     assert set(names) < set(run("--all", "--list")[1].splitlines())

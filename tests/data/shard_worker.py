@@ -56,6 +56,8 @@ def sum_and_take(x):
 
 
 def devices():
+    # Tuning the machine code takes most of the time, and changes no device's rows.
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 4)
     report("single", lambda: fit(X))
     for layout in LAYOUTS:
@@ -81,7 +83,6 @@ def processes(address, index, folder):
         coordinator_bind_address=address,
         cluster_detection_method="deactivate",
         heartbeat_timeout_seconds=20,
-        shutdown_timeout_seconds=5,
     )
     mine = np.split(X, [400_001])[index]
     np.save(path, mine)
@@ -112,6 +113,7 @@ def processes(address, index, folder):
             os.kill(os.getpid(), signal.SIGKILL)
 
     report("killed", lambda: fit(across_processes(from_batches([mine], progress=die))))
+    os._exit(0)  # JAX's shutdown would wait for the process that was killed
 
 
 if __name__ == "__main__":
