@@ -116,7 +116,7 @@ def labelled_rows(
         raise TypeError("Fit classes outside jit and vmap: shapes follow the noisy class sizes.")
     rows, names, owners = (*as_table(x), None) if person is None else split_labels(x, person)
     if owners is not None:
-        check_somebody(np.count_nonzero(owners >= 0))
+        check_somebody(int(np.sum(owners >= 0)))
     try:
         labels = np.asarray(real_array("labels", labels))
     except TypeError:

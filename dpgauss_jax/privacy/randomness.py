@@ -60,7 +60,7 @@ def is_seeded(key: PRNGKeyArray) -> bool:
 def secret_order(key: PRNGKeyArray, n: int) -> Int[np.ndarray, " n"]:
     """A uniformly random permutation: exactly so, since a draw with a tie is thrown away."""
     while True:
-        bits = Secret(np.asarray(jax.random.key_data(key))).bits(2 * n)
+        bits = Secret(jax.device_get(jax.random.key_data(key))).bits(2 * n)
         words = bitcast(bits.reshape(n, 2), np.uint64)
         order = np.argsort(words)
         if np.diff(words[order]).all():

@@ -91,9 +91,9 @@ def sources(gaussian: Gaussian, uncertainty: Uncertainty | None, sampling: bool)
     if sampling:
         # A part with no noise was given, not estimated, so it has no sampling error either.
         rows = xp.maximum(rows, 1)
-        weights = (mean_noise != 0) / rows, (covariance_noise != 0) / rows
+        estimated = (mean_noise != 0) / rows, (covariance_noise != 0) / rows
         factors = None if uncertainty.present is None else 1 / widen(xp, uncertainty.present)
-        found.append(Source(shape, *weights, factors=factors))
+        found.append(Source(shape, *estimated, factors=factors))
     return found
 
 

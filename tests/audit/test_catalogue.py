@@ -60,4 +60,4 @@ def test_the_default_method_holds_under_an_audit_that_would_see_halved_noise():
 
 def test_no_statistic_is_moved_further_by_a_person_than_by_a_row():
     ratios = [c.run().ratio for (_, name), c in CHECKS.items() if name.endswith("by person")]
-    assert len(ratios) > 20 and 0.45 < min(ratios) and 0.99 < np.median(ratios) < max(ratios) <= 1
+    assert len(ratios) > 20 and min(ratios) > 0.45 and 0.99 < np.median(ratios) < max(ratios) <= 1

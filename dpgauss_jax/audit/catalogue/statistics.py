@@ -1,5 +1,6 @@
 """Every statistic that passes through the door: the integer totals, against the bound charged."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -48,7 +49,7 @@ def door_statistics() -> dict[str, Statistic]:
     return {
         "Count": statistics.Count(),
         "Magnitudes": statistics.Magnitudes(*window),
-        "Magnitudes, with gaps": statistics.Magnitudes(*window, gaps=True),
+        "Magnitudes, with gaps": dataclasses.replace(statistics.Magnitudes(*window), gaps=True),
         "Pairs": gaps.Pairs(wanted),
         "Shifts": gaps.Shifts(centre, matrix[0], wanted, radius),
         "Norms": statistics.Norms(plain, number([0, 1, 4, 9])),
@@ -128,8 +129,8 @@ def check_people(statistic: Statistic, pure: bool, settings: Settings) -> WorstP
         (norm_of(law, (totals[i]._steps - totals[j]._steps) * totals[i].step), i, j)
         for i, j in itertools.combinations(range(len(people)), 2)
     )
-    parts: Any = map(np.asarray, (found, totals[0].bound(pure), people[i][0], people[j][0]))
-    return WorstPair(*parts, index=0)
+    parts: Any = np.asarray(found), np.asarray(totals[0].bound(pure)), people[i][0], people[j][0], 0
+    return WorstPair(*parts)
 
 
 def checks() -> list[Check]:
