@@ -42,6 +42,14 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def constant(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The values, with no derivative flowing through those that are traced."""
+    with float64_scope():  # outside it, an eager `vmap` would warn of a cell that overflows
+        return tuple(
+            jax.lax.stop_gradient(value) if is_traced(value) else value for value in values
+        )
+
+
 def is_staging() -> bool:
     """Whether operations are being recorded for later, as under `jit`, instead of run."""
     return is_traced(jax.device_put(np.int32(0)))

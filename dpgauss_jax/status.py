@@ -24,6 +24,7 @@ class Status(IntEnum):
     TOO_MANY_OUTLIERS = 15
     BOUNDS_BROKEN = 16
     NOT_LOCATED = 17
+    INVALID_EPSILON = 18
 
 
 _FIRST_DECLINE = 10
@@ -84,6 +85,7 @@ _MESSAGES = {
         "too few rows to locate {columns} through the noise. Pass bounds (a public range for each, "
         "however loose); without them {rows}"
     ),
+    Status.INVALID_EPSILON: "epsilon must be positive and finite, so nothing was released",
 }
 
 

@@ -18,13 +18,21 @@ from dpgauss_jax.data.files import MappedRows
 from dpgauss_jax.data.rows import ArrayRows, HostRows, Rows
 from dpgauss_jax.devices import check_device
 from dpgauss_jax.estimators import arguments
-from dpgauss_jax.estimators.request import Estimate, Request
-from dpgauss_jax.precision import float64_scope, for_caller, in_float64, is_staging, is_traced
+from dpgauss_jax.estimators.request import Estimate, Request, declined_if
+from dpgauss_jax.precision import (
+    constant,
+    float64_scope,
+    for_caller,
+    in_float64,
+    is_staging,
+    is_traced,
+)
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.chacha import CHACHA20
 from dpgauss_jax.privacy.members import member_key
 from dpgauss_jax.privacy.randomness import is_seeded, secret_order
-from dpgauss_jax.privacy.report import ONE_PERSON, Privacy
+from dpgauss_jax.privacy.report import ONE_PERSON, Privacy, SweptPrivacy
+from dpgauss_jax.privacy.traced_budget import TracedBudget
 from dpgauss_jax.result import Result
 from dpgauss_jax.status import Status, is_ok
 
@@ -59,7 +67,8 @@ def fit(
     Args:
         x: An array of shape (rows, columns), which may be memory-mapped or sharded; a pandas,
             Polars or Arrow table; or a stream or rows across processes (docs/scaling.md).
-        epsilon: The privacy budget; smaller is more private.
+        epsilon: The privacy budget; smaller is more private. With the default method it may be
+            traced, and a value that is not positive and finite then declines.
         delta: 0 for pure DP, or else a number well below 1/rows.
         outlier_rate: An upper bound on the fraction of rows that are adversarial.
         key: None takes fresh randomness from the operating system. A JAX key makes a reproducible
@@ -84,7 +93,11 @@ def fit(
     estimate: Any
     distributed = shards.spans_processes(x) and not is_staging()
     with processes.together() if distributed else contextlib.nullcontext():
-        budget = Budget(epsilon, delta)
+        swept = method == "adaptive" and is_traced(epsilon)
+        x, epsilon, known_mean, known_covariance = constant(
+            (x, epsilon, known_mean, known_covariance)
+        )
+        budget: Any = (TracedBudget if swept else Budget)(epsilon, delta)
         if method not in METHODS:
             choices = ", ".join(map(repr, METHODS))
             raise ValueError(f"method must be one of {choices}, got {method!r}")
@@ -93,14 +106,14 @@ def fit(
         rate, hints = arguments.checked_rate(outlier_rate), arguments.checked_hints(radius, kappa)
         pairwise = arguments.is_pairwise(missing, method)
         if person is not None:
-            arguments.check_people(method, (x, person, key, known_mean, known_covariance))
+            arguments.check_people(method, (x, person, key, epsilon, known_mean, known_covariance))
         rows, names = arguments.as_source(x, columns, person)
         check_device(rows)
         ranges = None if bounds is None else checked_bounds(bounds, rows.d, names).frozen()
         mean = arguments.checked_mean(known_mean, rows.d, names)
         covariance = arguments.checked_covariance(known_covariance, rows.d, names)
-        secret = member_key(key, (rows, mean, covariance))
-        traced = is_traced((rows, secret, mean, covariance)) or is_staging()
+        secret = member_key(key, (rows, mean, covariance, budget))
+        traced = is_traced((rows, secret, mean, covariance, budget)) or is_staging()
         if traced and key is None and jax.process_count() > 1:
             raise ValueError(
                 "under jit each process would draw its own noise for the same rows: call fit "
@@ -121,7 +134,9 @@ def fit(
                 estimate = processes.from_first(estimate) if distributed else estimate
                 estimate = jax.device_put(estimate)
             estimate = for_caller(estimate)
-    privacy = Privacy(budget.epsilon, budget.delta, estimate.spending, is_seeded(secret))
+    privacy = (SweptPrivacy if swept else Privacy)(
+        budget.epsilon, budget.delta, estimate.spending, is_seeded(secret)
+    )
     return Result(
         mean=estimate.mean,
         covariance=estimate.covariance,
@@ -218,7 +233,10 @@ def _blanked(estimate: Estimate, xp: Any, largest: float) -> Estimate:
 def _traced_estimate(request: Request, method: str, largest: float) -> Estimate:
     def run(request: Request) -> Estimate:
         with float64_scope():  # `vmap` traces this again later
-            return jax.tree.map(jnp.asarray, _blanked(_estimate(request, method), jnp, largest))
+            estimate, budget = _estimate(request, method), request.budget
+            if isinstance(budget, TracedBudget):
+                estimate = declined_if(~budget.valid, estimate, Status.INVALID_EPSILON, np.nan)
+            return jax.tree.map(jnp.asarray, _blanked(estimate, jnp, largest))
 
     # On a CPU, fits in turn beat fits in lockstep: each table stays in cache, and no fit
     # waits for the one with the most rounds.

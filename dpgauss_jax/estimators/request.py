@@ -1,9 +1,15 @@
 """What `fit` hands to a method, and what it gets back."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from dpgauss_jax.backend import choose
 from dpgauss_jax.data.bounds import Bounds
 from dpgauss_jax.data.rows import Rows
 from dpgauss_jax.diagnostics import Protection, Uncertainty
@@ -22,7 +28,8 @@ class Request(eqx.Module):
 
     rows: Rows
     key: PRNGKeyArray
-    budget: Budget = eqx.field(static=True)
+    # Only the default method is given a `TracedBudget` in its place.
+    budget: Budget
     outlier_rate: float = eqx.field(static=True, default=0.0)
     known_mean: Float[Array, " d"] | None = None
     known_covariance: Float[Array, "d d"] | None = None
@@ -53,6 +60,23 @@ class Estimate(eqx.Module):
     uncertainty: Uncertainty | None = None
     protection: Protection | None = None
     located: Bool[ArrayLike, " d"] | None = None
+
+
+def declined_if(condition: Any, estimate: Estimate, code: Status, rows_needed: Any) -> Estimate:
+    """Under a trace, a decline that keeps nothing of `estimate` but its shapes."""
+
+    def nothing(leaf: Any) -> Any:
+        leaf = jnp.asarray(leaf)
+        return jnp.full_like(leaf, np.nan if leaf.dtype.kind == "f" else 0)
+
+    blank = dataclasses.replace(
+        jax.tree.map(nothing, estimate),
+        code=np.int32(code),
+        rows_needed=rows_needed,
+        spending=jax.tree.map(jnp.zeros_like, estimate.spending),
+        located=np.ones(np.shape(estimate.mean), bool),
+    )
+    return choose(condition, blank, estimate)
 
 
 def too_few_rows(d: int, rows_needed: float, spending: Spending) -> Estimate:

@@ -16,7 +16,7 @@ ROUNDING_RESERVE = 2.0**-9
 # The most accounts that one release covers: per-class fits have three.
 MOST_RUNS = 3
 # Beyond this the noise is far below rounding error; spending less than was offered is always safe.
-_LARGEST_EPSILON = 1e12
+LARGEST_EPSILON = 1e12
 # Gauss-Legendre nodes for `gaussian_delta`, whose integrand is smooth over an interval under 1.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
@@ -41,22 +41,20 @@ def positive_number(name: str, value: Any) -> float:
     return number
 
 
-def _log_gaussian_delta(mu: float, epsilon: float) -> float:
+def _log_gaussian_delta(mu: Any, epsilon: Any) -> Any:
     # delta = phi(a) (M(a) - M(a + mu)), with M the Mills ratio and a = epsilon/mu - mu/2.
     def mills(t: Any) -> Any:
         return math.sqrt(math.pi / 2) * special.erfcx(t / math.sqrt(2))
 
-    start = epsilon / mu - mu / 2
-    if start > 40:  # under the smallest float
-        return -math.inf
-    if start < -10:  # 1, to rounding
-        return 0.0
-    if mu < 1:  # the difference would cancel, so integrate its derivative
-        points = start + mu * (_NODES + 1) / 2
-        difference = mu / 2 * _WEIGHTS @ (1 - points * mills(points))
-    else:
-        difference = mills(start) - mills(start + mu)
-    return math.log(difference) - start**2 / 2 - math.log(2 * math.pi) / 2
+    with np.errstate(all="ignore"):
+        start = np.divide(epsilon, mu) - mu / 2
+        # For a small mu the difference would cancel, so its derivative is integrated.
+        points = start[..., None] + np.multiply.outer(mu, (_NODES + 1) / 2)
+        integral = mu / 2 * ((1 - points * mills(points)) @ _WEIGHTS)
+        difference = np.where(mu < 1, integral, mills(start) - mills(start + mu))
+        found = np.log(difference) - start**2 / 2 - math.log(2 * math.pi) / 2
+    # Beyond these, delta is under the smallest float, or 1 to rounding.
+    return np.where(start > 40, -np.inf, np.where(start < -10, 0.0, found))
 
 
 def gaussian_delta(mu: float, epsilon: float) -> float:
@@ -64,18 +62,21 @@ def gaussian_delta(mu: float, epsilon: float) -> float:
     return math.exp(_log_gaussian_delta(positive_number("mu", mu), epsilon))
 
 
-@functools.lru_cache(maxsize=1024)
-def _gaussian_mu(epsilon: float, delta: float) -> float:
+def gaussian_mus(epsilons: Any, delta: float) -> Any:
+    """For each epsilon, the largest mu for which mu-Gaussian DP implies (epsilon, delta)-DP."""
     # The margin exceeds the error of evaluating delta, and the lower end is returned.
     target = math.log(delta) - 1e-10
-    low, high = -744.0, 20.0
+    low, high = np.full(np.shape(epsilons), -744.0), np.full(np.shape(epsilons), 20.0)
     for _ in range(64):
         middle = (low + high) / 2
-        if _log_gaussian_delta(math.exp(middle), epsilon) <= target:
-            low = middle
-        else:
-            high = middle
-    return math.exp(low) * (1 - 1e-12)
+        within = _log_gaussian_delta(np.exp(middle), epsilons) <= target
+        low, high = np.where(within, middle, low), np.where(within, high, middle)
+    return np.exp(low) * (1 - 1e-12)
+
+
+@functools.lru_cache(maxsize=1024)
+def _gaussian_mu(epsilon: float, delta: float) -> float:
+    return float(gaussian_mus(epsilon, delta))
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Budget:
         """The largest mu for which mu-Gaussian DP meets this budget."""
         if self.pure:
             raise ValueError("Gaussian noise cannot give pure DP: use delta > 0")
-        return _gaussian_mu(min(self.epsilon, _LARGEST_EPSILON), self.delta)
+        return _gaussian_mu(min(self.epsilon, LARGEST_EPSILON), self.delta)
 
     @property
     def rounding_epsilon(self) -> float:
@@ -116,7 +117,7 @@ class Budget:
     @property
     def strength(self) -> float:
         """What is left to divide among steps: epsilon under pure DP, otherwise mu."""
-        epsilon = min(self.epsilon, _LARGEST_EPSILON) - self.rounding_epsilon
+        epsilon = min(self.epsilon, LARGEST_EPSILON) - self.rounding_epsilon
         if self.pure:
             return epsilon
         return _gaussian_mu(epsilon, self.delta * (1 - self.rounding_epsilon))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from dpgauss_jax.once import once
 from dpgauss_jax.precision import float64_scope
-from dpgauss_jax.privacy.budget import Budget
+from dpgauss_jax.privacy.budget import LARGEST_EPSILON, Budget
 from dpgauss_jax.privacy.exact_sum import DROPPED_BITS
 from dpgauss_jax.privacy.grid import BLUR_DEVIATION, SMALLEST_SLACK, blur_width
 from dpgauss_jax.privacy.noise import GaussianNoise, LaplaceNoise, Noise
@@ -31,8 +31,6 @@ _RESERVES, _RESOLUTIONS = 2.0 ** -np.arange(1, 24, 2), 2.0 ** np.arange(12, 49)
 _MOST_STEPS = 2.0**61
 # With a wider unit, a word of steps could overflow a float.
 _WIDEST_UNIT = 2.0**900
-# Beyond this the noise is far below rounding error. Spending less than was offered is safe.
-_LARGEST_EPSILON = 1e12
 # Covers rounding in the budget that is left, and in the scale.
 _MARGIN = 1 - 2.0**-40
 
@@ -77,7 +75,7 @@ def _deviation(noise: Noise, scale: Any, width: Any) -> Any:
 
 
 def _strength(budget: Budget, reserve: float) -> float:
-    epsilon = (min(budget.epsilon, _LARGEST_EPSILON) - reserve) * _MARGIN
+    epsilon = (min(budget.epsilon, LARGEST_EPSILON) - reserve) * _MARGIN
     return _MARGIN * (epsilon if budget.pure else Budget(epsilon, budget.delta * (1 - reserve)).mu)
 
 

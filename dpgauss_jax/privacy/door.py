@@ -24,6 +24,7 @@ from dpgauss_jax.privacy.grid import add_noise, added_deviation
 from dpgauss_jax.privacy.noise import GaussianNoise, Noise
 from dpgauss_jax.privacy.randomness import secret_key
 from dpgauss_jax.privacy.report import Spending
+from dpgauss_jax.privacy.traced_budget import TracedBudget
 
 # A cell at least this large is treated as missing: its square would be near overflow.
 LARGEST_CELL = 2.0**500
@@ -185,10 +186,12 @@ class Account:
     pure: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def open(cls, budget: Budget | Portion, key: PRNGKeyArray, steps: tuple[str, ...]) -> "Account":
+    def open(
+        cls, budget: Budget | Portion | TracedBudget, key: PRNGKeyArray, steps: tuple[str, ...]
+    ) -> "Account":
         """An account with nothing spent on the named steps. `key` is used for nothing else."""
         secret = Secret(to_host(jax.random.key_data(secret_key(key))))
-        strength, rounding = np.asarray(budget.strength), np.asarray(budget.rounding_epsilon)
+        strength, rounding = xp.asarray(budget.strength), xp.asarray(budget.rounding_epsilon)
         draws, shares = np.zeros((), np.int64), np.zeros(len(steps))
         return cls(secret, draws, strength, rounding, shares, steps, budget.pure)
 

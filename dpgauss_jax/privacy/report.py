@@ -58,7 +58,8 @@ class Privacy(eqx.Module):
         return Budget(self.epsilon, self.delta).mu if gaussian else None
 
     def __str__(self) -> str:
-        text = f"differential privacy, epsilon = {self.epsilon:g}"
+        low, high = np.min(self.epsilon), np.max(self.epsilon)
+        text = f"differential privacy, epsilon = {low:g}" + f" to {high:g}" * bool(high > low)
         text = f"pure {text}" if self.delta == 0 else f"{text}, delta = {self.delta:g}"
         text += ", for all the rows of a person" if self.neighbours == ONE_PERSON else ""
         return f"{text} (seeded: void if the seed is known or guessed)" if self.seeded else text
@@ -70,7 +71,7 @@ class Privacy(eqx.Module):
             for step, share in zip(steps, self.spending.delta_shares, strict=True):
                 step["delta_share"] = float(share)
         return {
-            "epsilon": self.epsilon,
+            "epsilon": Budget(self.epsilon, self.delta).epsilon,
             "delta": self.delta,
             "neighbours": self.neighbours,
             "composition": self.spending.composition,
@@ -104,3 +105,9 @@ class Privacy(eqx.Module):
         if (neighbours := record.get("neighbours", ONE_ROW)) not in (ONE_ROW, ONE_PERSON):
             raise ValueError(f"unknown neighbours {neighbours!r}")
         return cls(budget.epsilon, budget.delta, spending, seeded, tuple(detected), neighbours)
+
+
+class SweptPrivacy(Privacy):
+    """That of a fit whose epsilon was traced, and so is an array like the estimates."""
+
+    epsilon: Float[Array, "*batch"] = eqx.field()  # type: ignore[assignment]

@@ -21,10 +21,12 @@ from dpgauss_jax.estimators.adaptive.problem import STEPS, Problem
 from dpgauss_jax.estimators.adaptive.progress import Progress
 from dpgauss_jax.estimators.adaptive.rounds import Rounds
 from dpgauss_jax.estimators.adaptive.together import locate_together
-from dpgauss_jax.estimators.request import Estimate, Request, too_few_rows
+from dpgauss_jax.estimators.request import Estimate, Request, declined_if, too_few_rows
+from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.door import Account
 from dpgauss_jax.privacy.gaps import filled
 from dpgauss_jax.privacy.statistics import ABSENT
+from dpgauss_jax.status import Status
 
 # The words of public randomness that seed the filter. The sample's come after them.
 _SEED_WORDS = 2
@@ -32,12 +34,20 @@ _SEED_WORDS = 2
 
 def estimate(request: Request) -> Estimate:
     """The default method."""
-    rows, account = request.rows, Account.open(request.budget, request.key, STEPS)
-    problem = _problem(request).for_budget(account)
-    if rows.n < (least := problem.least_rows(account)):
-        return too_few_rows(rows.d, least, account.spending)
+    account, problem = Account.open(request.budget, request.key, STEPS), _problem(request)
+    n, least = request.rows.n, problem.least_rows(account)
+    if not is_traced(least) and n < least:
+        return too_few_rows(problem.d, least, account.spending)
+    found = branch(
+        problem.is_wide(account),
+        lambda: _stages(request, problem._replace(wide=True), account),
+        lambda: _stages(request, problem, account),
+    )
+    return declined_if(n < least, found, Status.TOO_FEW_ROWS, least) if is_traced(least) else found
 
-    stride = problem.stride(account)
+
+def _stages(request: Request, problem: Problem, account: Account) -> Estimate:
+    rows, stride = request.rows, problem.stride(account)
     if stride == 1:
         rows = rows.in_memory()
     if request.bounds is not None:

@@ -47,7 +47,7 @@ def forecast(problem: Problem, account: Account, kappa: float) -> Forecast:
 
     The columns of a wide table are taken to share a scale.
     """
-    problem = problem.for_budget(account)
+    problem = problem._replace(wide=bool(problem.is_wide(account)))
     d, wide = problem.d, problem.wide
     noise = bin_noise(account, WIDE.columns if wide else d, LOCATE.most_locating)
     needed = FORECAST.located[account.pure] * noise * np.isinf(problem.bounds.low).any()

@@ -13,6 +13,7 @@ from dpgauss_jax.backend import Array, xp
 from dpgauss_jax.data.bounds import Bounds
 from dpgauss_jax.estimators.adaptive.laws import KNOTS, gaussian_quantile
 from dpgauss_jax.estimators.adaptive.tuning import FILTER, GAPS, LOCATE, TUNING, WIDE
+from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.door import Account, Sensitivity
 from dpgauss_jax.privacy.statistics import (
     COUNT,
@@ -155,11 +156,12 @@ class Problem(NamedTuple):
         noise = self.step_noise(account, 1.0) * math.sqrt(self.d + triangle(self.d))
         return xp.clip(account.share_to_scale(noise / FILTER.step_noise), *FILTER.step_shares)
 
-    def for_budget(self, account: Account) -> "Problem":
-        """With `wide` decided."""
-        noise = self.round_noise(account, TUNING.dear_round_share)
+    def is_wide(self, account: Account) -> Any:
+        """What `wide` should be."""
         many = self.relaxes and self.d >= WIDE.columns
-        return self._replace(wide=bool(many and noise > TUNING.useful_round_noise))
+        return (
+            many and self.round_noise(account, TUNING.dear_round_share) > TUNING.useful_round_noise
+        )
 
     def can_shrink(self, account: Account) -> Any:
         """Whether a round could show components large enough to be worth shrinking."""
@@ -190,6 +192,8 @@ class Problem(NamedTuple):
 
     def stride(self, account: Account) -> int:
         """One row in so many is enough for all but the last release."""
+        if is_traced(account.strength):  # a sample's size is a shape, which cannot follow it
+            return 1
         ample = self.round_noise(account, TUNING.sampled_round_share) / TUNING.round_noise
         ample *= self.usable * (FILTER.sample_factor if self.robust else 1)
         stride = int(self.usable // max(ample, TUNING.least_sample))
