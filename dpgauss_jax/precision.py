@@ -42,11 +42,16 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def any_tracer(*values: Any) -> bool:
+    """As `is_traced`, for a caller's values, which are not looked into: a cell could raise."""
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
 def constant(values: tuple[Any, ...]) -> tuple[Any, ...]:
     """The values, with no derivative flowing through those that are traced."""
     with float64_scope():  # outside it, an eager `vmap` would warn of a cell that overflows
         return tuple(
-            jax.lax.stop_gradient(value) if is_traced(value) else value for value in values
+            jax.lax.stop_gradient(value) if any_tracer(value) else value for value in values
         )
 
 

@@ -11,7 +11,7 @@ from dpgauss_jax.data.arrays import as_table
 from dpgauss_jax.data.bounds import BoundsLike
 from dpgauss_jax.data.frames import frame_columns
 from dpgauss_jax.data.labels import positions
-from dpgauss_jax.data.people import frame_labels, names_a_column
+from dpgauss_jax.data.owners import frame_labels, names_a_column
 from dpgauss_jax.estimators.fit import Method, Missing, fit
 
 try:

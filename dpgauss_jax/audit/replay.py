@@ -2,7 +2,8 @@
 
 The second run, on a neighbouring table with the same key, is handed the first one's totals. If the
 rows are read only through the door, its result is then the same to the last bit. The loss is how
-far each total really moved, over the noise that was really added.
+far each total really moved, over the scale of noise that the door asked for. That the noise has
+this scale is left to the empirical audits.
 """
 
 import contextlib
@@ -73,8 +74,12 @@ class _Tape:
         seen = _Release(bitcast(total, np.int64), bitcast(scale, np.float64).item(), noise)
         place = key.tobytes() + draw.tobytes()
         earlier = self.runs[-1].setdefault(place, seen)
-        self.noise_reused |= not np.array_equal(earlier.total, seen.total)
+        self.noise_reused |= _fingerprint(earlier) != _fingerprint(seen)
         return _words(self.runs[0].get(place, seen).total)
+
+
+def _fingerprint(release: _Release) -> tuple[bytes, str, Noise]:
+    return release.total.tobytes(), release.scale.hex(), release.noise
 
 
 def _words(value: Any) -> Any:
@@ -103,7 +108,8 @@ def replay(
     with patched(door, "add_noise", tape.add_noise, compiled):
         for table in (first, second):
             tape.runs.append({})
-            results.append([np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(run(table))])
+            leaves, structure = jax.tree.flatten(run(table))
+            results.append([structure, *(np.asarray(leaf).tobytes() for leaf in leaves)])
     ours, theirs = tape.runs
     if not ours:
         raise RuntimeError("the fit released nothing, so the audit would test nothing")

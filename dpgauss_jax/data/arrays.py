@@ -27,7 +27,7 @@ def as_table(
     if array.ndim != 2:
         remedy = f"{name}[:, None] is one column" if array.ndim < 2 else "use jax.vmap for batches"
         raise ValueError(
-            f"{name} must have shape (rows, columns), got {array.shape}. "
+            f"{name} must have shape (rows, columns), and is {array.ndim}-dimensional. "
             f"Reshape your data: {remedy}"
         )
     return array, names

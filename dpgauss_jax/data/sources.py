@@ -8,7 +8,8 @@ import numpy as np
 from dpgauss_jax.data.arrays import as_table
 from dpgauss_jax.data.files import from_memmap, is_mapped
 from dpgauss_jax.data.labels import column_names
-from dpgauss_jax.data.people import PeopleRows, split_labels
+from dpgauss_jax.data.owners import split_labels
+from dpgauss_jax.data.people import PeopleRows
 from dpgauss_jax.data.rows import ArrayRows, HostRows, Rows
 
 # A NumPy array larger than this is read a chunk at a time instead of being copied whole.

@@ -11,7 +11,7 @@ from dpgauss_jax.data.frames import labels_of
 from dpgauss_jax.data.labels import positions
 from dpgauss_jax.data.rows import Rows
 from dpgauss_jax.data.sources import open_rows
-from dpgauss_jax.precision import is_staging, is_traced
+from dpgauss_jax.precision import any_tracer, is_staging, is_traced
 from dpgauss_jax.privacy.budget import positive_number, public_number
 
 # A little below the default method's measured breakdown point (docs/outliers.md).
@@ -57,7 +57,7 @@ def check_people(method: str, inputs: Any) -> None:
     """Refuse what cannot protect all the rows of a person."""
     if method != "adaptive":
         raise ValueError(f"method={method!r} protects single rows: person= needs 'adaptive'")
-    if is_traced(inputs) or is_staging():
+    if any_tracer(*inputs) or is_staging():
         raise TypeError(
             "person= cannot be used under jit or vmap, where the number of rows, which it keeps "
             "private, would shape the program: call fit outside them"

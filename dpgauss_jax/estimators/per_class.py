@@ -18,12 +18,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from dpgauss_jax.data.arrays import as_table, real_array
 from dpgauss_jax.data.bounds import BoundsLike, checked_bounds
-from dpgauss_jax.data.people import PeopleRows, split_labels
+from dpgauss_jax.data.owners import split_labels
+from dpgauss_jax.data.people import PeopleRows
 from dpgauss_jax.data.rows import ArrayRows
 from dpgauss_jax.estimators.arguments import check_somebody, is_pairwise
 from dpgauss_jax.estimators.fit import Missing, fit
 from dpgauss_jax.fresh import may_repeat
-from dpgauss_jax.precision import float64_scope, in_float64, is_traced
+from dpgauss_jax.precision import any_tracer, float64_scope, in_float64
 from dpgauss_jax.privacy.budget import MOST_RUNS, Budget
 from dpgauss_jax.privacy.door import Account, Noisy, Sensitivity, Statistic
 from dpgauss_jax.privacy.noise import LaplaceNoise
@@ -112,7 +113,7 @@ def labelled_rows(
     Float[np.ndarray, "n d"], Float[np.ndarray, " n"], tuple[str, ...] | None, Owners | None
 ]:
     """The checked rows, labels and column names, and whose the rows are."""
-    if may_repeat() or is_traced((x, labels, key, person)):
+    if may_repeat() or any_tracer(x, labels, key, person):
         raise TypeError("Fit classes outside jit and vmap: shapes follow the noisy class sizes.")
     rows, names, owners = (*as_table(x), None) if person is None else split_labels(x, person)
     if owners is not None:

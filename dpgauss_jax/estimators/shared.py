@@ -11,7 +11,7 @@ from dpgauss_jax.data.rows import Rows
 from dpgauss_jax.estimators.arguments import as_source
 from dpgauss_jax.estimators.fit import Method, fit
 from dpgauss_jax.fresh import may_repeat
-from dpgauss_jax.precision import float64_scope, is_traced
+from dpgauss_jax.precision import any_tracer, float64_scope
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.ledger import BudgetExceededError, Ledger
 from dpgauss_jax.privacy.randomness import secret_key
@@ -42,9 +42,9 @@ class SharedBudget(Ledger):
 
         A fit that declines has still spent its budget. A key is combined with the fit's number, so
         passing the same one twice does not repeat the noise. Another budget needs another key.
-        Either every fit names a `person` or none does, since the total must protect one unit.
+        Either no fit names a `person`, or all name the same people: the total protects one unit.
         """
-        if may_repeat() or is_traced((x, key, options)):
+        if may_repeat() or any_tracer(x, key, epsilon, *options.values()):
             raise TypeError(
                 "a shared budget cannot count fits under jit or vmap: call charge(times=...) "
                 "outside, and the plain fit inside"

@@ -24,15 +24,14 @@ def test_every_kind_of_fit_stays_within_its_budget_and_its_planted_bug_does_not(
     assert CHECKS["planted", f"{replays.SETUPS[name].bug.name}, in {name}"].run().violated
 
 
-def two_counts(budget, reuse=False, peek=False):
+def two_counts(budget, reuse=False, peek=False, static=False):
     def run(x):
         with float64_scope():
             account = Account.open(budget, jax.random.key(0), ("count",))
             first, after = account.measure(HostRows(x), Count(), 0.36, "count")
-            second, _ = (account if reuse else after).measure(
-                HostRows(x[:4]), Count(), 0.25, "count"
-            )
-        return first.value, second.value + (np.isnan(x).sum() if peek else 0)
+            second, _ = (account if reuse else after).measure(HostRows(x), Count(), 0.25, "count")
+        name = str(x[0]) if static else "count"
+        return {name: first.value}, second.value + (np.isnan(x).sum() if peek else 0)
 
     return replay(run, FULL, SPOILT, budget)
 
@@ -43,6 +42,6 @@ def test_the_loss_is_the_closed_form_for_two_counts():
     assert two_counts(budget).loss == pytest.approx(budget.mu * math.sqrt(0.61), rel=3e-3)
 
 
-@pytest.mark.parametrize("fault", ["reuse", "peek"])
+@pytest.mark.parametrize("fault", ["reuse", "peek", "static"])
 def test_shared_noise_or_a_look_outside_the_door_is_an_infinite_loss(fault):
     assert two_counts(Budget(2, 0), **{fault: True}).loss == math.inf

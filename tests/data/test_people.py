@@ -7,7 +7,8 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dpgauss_jax.data.people import MOST_ROWS, PeopleRows, label_codes, split_labels
+from dpgauss_jax.data.owners import label_codes, split_labels
+from dpgauss_jax.data.people import MOST_ROWS, PeopleRows
 from dpgauss_jax.precision import float64_scope
 from dpgauss_jax.privacy.door import tally
 from dpgauss_jax.privacy.statistics import VectorSum, View
@@ -23,9 +24,13 @@ def groups(codes):
         [7, 8, None, 7],
         ["b", "a", "", "b"],
         [17, "017", np.nan, " 17"],
-        [b"x", "y", " ", "x"],
+        [b"A\xa0", b"A\x85", b"", b"A\xa0"],
         [2**53 + 1, 2**53, pd.NA, Decimal(2**53 + 1)],
-        [(1, 2), [3], pd.NaT, (1, 2)],
+        [(float("nan"), 2), {1: 0, "a": 0}, (pd.NaT, None), [float("nan"), "2"]],
+        pd.Series([4, 5, np.nan, 4], ["_data", "_mask", "to_pylist", "shape"]),
+        pa.array([2**31 - 1, 0, None, 2**31 - 1], pa.date32()),
+        pa.array([2**31 - 1, 0, None, 2**31 - 1], pa.date32()).dictionary_encode(),
+        pl.Series([2**31 - 1, 0, None, 2**31 - 1], dtype=pl.Int32).cast(pl.Date),
         np.array([-1.0, 0, np.nan, -1]),
         np.ma.masked_equal([2**60 + 1, 2**60, 5, 2**60 + 1], 5),
         np.array(["2020-01-01", "2020-01-02", "NaT", "2020-01-01"], "datetime64[D]"),
@@ -68,12 +73,25 @@ def test_the_label_is_never_a_data_column(x, person, columns):
         ([1, 2], None, "one label for each row"),
         (pd.Series([1, 2, 3], [2, 1, 0]), None, "different indexes"),
         (np.ones((3, 2)), None, "one label for each row"),
+        ({0: "a", 1: "a", 2: "b"}, None, "one label for each row"),
+        (pa.array([[1], [1], [2]]), None, "join their parts"),
     ],
 )
 def test_a_fault_is_named_without_the_number_of_rows(person, columns, cause):
     with pytest.raises(ValueError, match=cause) as raised:
         split_labels(pd.DataFrame(TABLE), person, columns)
     assert "3" not in str(raised.value)
+
+
+def test_a_missing_label_in_an_index_merges_nobody():
+    index = pd.MultiIndex([[2**60, 2**60 + 1], [0]], [[0, 1, -1, 0], [0] * 4], names=["who", "t"])
+    assert groups(split_labels(pd.DataFrame({"a": 1.0}, index), "who").codes) == [[0, 3], [1]]
+
+
+def test_a_table_of_the_wrong_shape_is_refused_without_its_length():
+    with pytest.raises(ValueError, match="shape") as raised:
+        split_labels(np.zeros(77), np.arange(77))
+    assert "77" not in str(raised.value)
 
 
 def summed(x, codes):

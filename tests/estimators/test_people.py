@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dpgauss_jax as dpg
+from dpgauss_jax.data.people import PeopleRows
 from dpgauss_jax.data.streams import from_batches
 from dpgauss_jax.estimators.per_class import class_people, one_class_each
 from dpgauss_jax.nn import ClassGaussians, Whitening
@@ -54,6 +55,14 @@ def test_one_person_with_most_of_the_rows_changes_little(visits):
     result = dpg.fit(pd.concat([flood, visits, nobody]), person="who", key=KEY, **BUDGET)
     assert result.n == PEOPLE + 1
     assert_allclose(result.mean, by_person(visits)[0], atol=0.04)
+
+
+def test_people_are_read_in_an_order_that_their_labels_do_not_decide(monkeypatch):
+    first, add = set(), PeopleRows.sum
+    monkeypatch.setattr(PeopleRows, "sum", lambda r, f: first.add(r.starts[0]) or add(r, f))
+    for _ in range(3):
+        dpg.fit(np.ones((900, 1)), person=np.arange(900), **BUDGET)
+    assert len(first) > 1
 
 
 def test_the_release_names_its_neighbours_and_holds_no_label_or_row_count(visits):
