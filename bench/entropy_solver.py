@@ -1,27 +1,32 @@
 """The entropy solver against CVXPY, its passes under attack, and its time against n.
 
-python bench/entropy_solver.py [peers] [passes] [scaling] [quartic]
+python bench/entropy_solver.py [peers] [passes] [scaling] [quartic] [hard] [gram]
 
-The first three run by default. `quartic` counts passes with degree-4 features, and takes minutes.
+The first three run by default. The others have degree-4 features, and take minutes. Times are CPU
+time, which other work on the machine disturbs less than the clock.
 """
 
 import sys
 import time
 
+import jax
 import numpy as np
 
 from dpgauss_jax import synthetic
 from dpgauss_jax.gaussian import Gaussian
 from dpgauss_jax.sdp.entropy import covariance_features, mean_features, solve
+from dpgauss_jax.symmetric import triangle
 
 D, RATE, TILT = 10, 0.05, 1.0
 ATTACKS = ("gross", "point", "near", "cluster", "mirror", "scales", "shell")
 
 
-def table(n, attack, seed=0):
-    rng, truth = np.random.default_rng(seed), Gaussian(np.zeros(D), np.eye(D))
+def table(n, attack, d=D):
+    rng, truth = np.random.default_rng(0), Gaussian(np.zeros(d), np.eye(d))
     distance = 200.0 if attack == "scales" else None
     rows = synthetic.draw(rng, truth, n)
+    if attack == "clean":
+        return rows
     return synthetic.contaminate(rng, rows, truth, RATE, attack, distance=distance, where="first")
 
 
@@ -29,9 +34,9 @@ def timed(run, repeats):
     """The result, and the least time of a few runs after one to compile."""
     result, times = run(), []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         run()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return result, min(times)
 
 
@@ -83,6 +88,41 @@ def quartic():
     passes(covariance_features, 1.1)
 
 
+def hard(bound=1.2):
+    print(f"C={bound} covariance_features, gap 0.01")
+    for n, d in ((20_000, 5), (200_000, 10), (50_000, 20)):
+        z = table(n, "clean", d)
+        for name, rows in (("too wide", 1.6 * z), ("near-binary", np.sign(z) + 0.05 * z[::-1])):
+            solution = solve(rows, bound, features=covariance_features)
+            print(f"  n={n:7,} d={d:2d} {name:12} {solution.passes:3d} passes", flush=True)
+
+
+@jax.jit
+def gram_matrix(blocks):
+    def add(total, block):
+        f = covariance_features(block)
+        return total + f.T @ f, None
+
+    return jax.lax.scan(add, np.zeros((triangle(blocks.shape[-1]),) * 2), blocks)[0]
+
+
+def gram(n=1_000_000, d=20, bound=1.1):
+    print(f"n={n} d={d} C={bound} covariance_features, gap 0.01")
+    solve(table(n, "clean", d), bound, features=covariance_features)  # compiles
+    for attack in ("clean", *ATTACKS):
+        rows = table(n, attack, d)
+        with jax.enable_x64():
+            _, once = timed(lambda rows=rows: np.asarray(gram_matrix(rows.reshape(-1, 500, d))), 1)
+        start = time.process_time()
+        solution = jax.block_until_ready(solve(rows, bound, features=covariance_features))
+        ours = time.process_time() - start
+        print(
+            f"  {attack:8} {solution.passes:3d} passes {ours:5.1f} s   Gram matrix {once:4.1f} s"
+            f"  {ours / once:4.1f}x",
+            flush=True,
+        )
+
+
 def scaling():
     print(f"d={D} cluster, gap 0.01")
     for n in (30_000, 300_000, 3_000_000):
@@ -95,6 +135,6 @@ def scaling():
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (peers, passes, scaling, quartic)}
+    sections = {f.__name__: f for f in (peers, passes, scaling, quartic, hard, gram)}
     for name in sys.argv[1:] or ("peers", "passes", "scaling"):
         sections[name]()

@@ -13,17 +13,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from dpgauss_jax.sdp.entropy.blocks import times
-from dpgauss_jax.sdp.entropy.dual import (
-    Pass,
-    Point,
-    Programme,
-    Scalar,
-    evaluate,
-    pack,
-    rank_of,
-    unpack,
-)
+from dpgauss_jax.sdp.entropy.dual import Pass, Point, Programme, Scalar, evaluate, pack, unpack
+from dpgauss_jax.sdp.entropy.panels import rank_of, squared_lengths, stacked, summed, times
 
 # The sample has this many rows for each entry of M, within limits that keep it cheap.
 SAMPLE_PER_ENTRY, FEWEST_SAMPLED, MOST_SAMPLED = 4, 256, 16_384
@@ -40,7 +31,7 @@ def select(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def _sample(programme: Programme, at: Pass) -> tuple[Float[Array, "rows m"], Float[Array, " rows"]]:
+def _sample(programme: Programme, at: Pass) -> tuple[Float[Array, "m rows"], Float[Array, " rows"]]:
     """Features, and weights that stand for all rows of weight under 1. The others add no curvature.
 
     Rows are picked at even steps through their shares of the curvature's trace.
@@ -82,22 +73,25 @@ def _conjugate_gradients(
 def _newton_step(programme: Programme, at: Pass, damping: Scalar) -> tuple[Point, Scalar]:
     """The next point, and the gain that the quadratic model promises."""
     (factor, root), (f, w) = unpack(at.point), _sample(programme, at)
-    rank, columns, tiny = rank_of(factor), f.T, UNRESOLVED * programme.blocks.n
-    y = times(f, factor, rank)
+    m, rank, tiny = len(factor), rank_of(factor), UNRESOLVED * programme.blocks.n
+    y = stacked(lambda cut: cut(factor.T) @ f, m, rank)
     # Absolute values keep the model concave where a constraint is broken.
     slack = 2 * jnp.abs(at.excess) + damping * at.steepness + tiny * programme.bound
     slack = (at.directions * slack) @ at.directions.T
     mass_slack = 2 * (1 + damping) * jnp.abs(at.shortfall) + tiny
-    cholesky = jnp.linalg.cholesky(slack + 2 * (columns * (w * jnp.sum(y**2, axis=1))) @ f)
-    rough = cho_solve((cholesky, True), jnp.eye(len(factor)))
+    cholesky = jnp.linalg.cholesky(
+        slack + 2 * (f * (w * summed(lambda cut: cut(y) ** 2, m, rank))) @ f.T
+    )
+    rough = cho_solve((cholesky, True), jnp.eye(m))
 
     def pull_back(change: Float[Array, " rows"]) -> Point:
         """How far the gradient falls when the scores rise by `change`."""
-        return 2 * pack(times(columns, (w * change)[:, None] * y, rank), -root * (w @ change))
+        matrix = stacked(lambda cut: (cut(y) * (w * change)) @ f.T, m, rank).T
+        return 2 * pack(matrix, -root * (w @ change))
 
     def product(move: Point) -> Point:
         matrix, last = unpack(move)
-        change = 2 * (jnp.sum(times(f, matrix, rank) * y, axis=1) - root * last)
+        change = 2 * (summed(lambda cut: (cut(matrix.T) @ f) * cut(y), m, rank) - root * last)
         return pull_back(change) + pack(times(slack, matrix, rank), mass_slack * last)
 
     def inverse(move: Point) -> Point:
@@ -109,7 +103,7 @@ def _newton_step(programme: Programme, at: Pass, damping: Scalar) -> tuple[Point
 
     def solve(wanted: Point, _: None) -> tuple[Point, Point]:
         matrix, last = unpack(move := _conjugate_gradients(product, inverse, wanted, small))
-        return -pull_back(jnp.sum(times(f, matrix, rank) ** 2, axis=1) - last**2), move
+        return -pull_back(squared_lengths(matrix, f, rank) - last**2), move
 
     # A flat valley in M is curved in its factor, so a second solve takes back the scores' own bend.
     _, moves = jax.lax.scan(solve, gradient, length=2)

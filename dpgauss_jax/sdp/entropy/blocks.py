@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from dpgauss_jax.once import once
+from dpgauss_jax.sdp.entropy.panels import squared_lengths
 
 FeatureMap = Callable[[Array], Array]
 
@@ -16,10 +17,8 @@ FeatureMap = Callable[[Array], Array]
 BLOCK_ROWS = 512
 # Up to this many rows are one block: picking some out would cost more than it saves.
 SMALL_TABLE = 2048
-# A product with fewer columns than this is no quicker, as building the features then dominates.
-PANEL = 32
-# Skipping the lower triangle in more pieces than this saves little, and slows compilation.
-MOST_PANELS = 8
+# The lower triangle is skipped in strips: thinner ones, or more, save little and slow compilation.
+THINNEST_STRIP, MOST_STRIPS = 64, 8
 # The base's trace is at most this times `m C n`, which bounds what cancels when rows leave it.
 BASE_TRACE = 2
 
@@ -30,24 +29,12 @@ def block_shape(n: int) -> tuple[int, int, int]:
     return count, -(-n // count), math.isqrt(count - 1) + 1
 
 
-def times(left: Float[Array, "a m"], right: Float[Array, "m m"], rank: Array) -> Array:
-    """`left @ right`, where only the first `rank` columns of `right` are not zero."""
-    if right.shape[1] <= 2 * PANEL:
-        return left @ right
-
-    def panel(index: Array, product: Array) -> Array:
-        columns = jax.lax.dynamic_slice_in_dim(right, index * PANEL, PANEL, 1)
-        return jax.lax.dynamic_update_slice_in_dim(product, left @ columns, index * PANEL, 1)
-
-    return jax.lax.fori_loop(0, -(-rank // PANEL), panel, jnp.zeros((len(left), right.shape[1])))
-
-
-def _upper_moment(f: Float[Array, "rows m"], weights: Float[Array, " rows"]) -> Float[Array, "m m"]:
+def _upper_moment(f: Float[Array, "m rows"], weights: Float[Array, " rows"]) -> Float[Array, "m m"]:
     """`sum w f f^T` on and above the diagonal. What lies below is not to be read."""
-    m, weighted = f.shape[1], f.T * weights
-    step = max(2 * PANEL, -(-m // MOST_PANELS))
-    panels = [(i, weighted[i : i + step] @ f[:, i:]) for i in range(0, m, step)]
-    return jnp.concatenate([jnp.pad(panel, [(0, 0), (i, 0)]) for i, panel in panels])
+    m, weighted = len(f), f * weights
+    step = max(THINNEST_STRIP, -(-m // MOST_STRIPS))
+    strips = [(i, weighted[i : i + step] @ f[i:].T) for i in range(0, m, step)]
+    return jnp.concatenate([jnp.pad(strip, [(0, 0), (i, 0)]) for i, strip in strips])
 
 
 class Blocks(eqx.Module):
@@ -69,9 +56,8 @@ class Blocks(eqx.Module):
         (count, size, _), n = block_shape(len(rows)), len(rows)
 
         def measure(index: Array) -> Array:
-            block = self._rows(index)
-            usable = jnp.isfinite(block).all(axis=-1) & (index < n)
-            return jnp.where(usable, jnp.sum(features(block) ** 2, axis=-1), jnp.inf)
+            usable = jnp.isfinite(self._rows(index)).all(axis=-1) & (index < n)
+            return jnp.where(usable, jnp.sum(once(self._columns(index)) ** 2, axis=0), jnp.inf)
 
         squares = jax.lax.map(measure, jnp.arange(count * size).reshape(count, size))
         self.present = jnp.isfinite(squares)
@@ -100,12 +86,15 @@ class Blocks(eqx.Module):
     def _rows(self, index: Int[Array, " rows"]) -> Float[Array, "rows d"]:
         return jnp.take(self.rows, index, axis=0, mode="clip").astype(jnp.float64)
 
-    def features(self, index: Int[Array, " rows"] | None) -> Float[Array, "rows m"]:
+    def _columns(self, index: Int[Array, " rows"]) -> Float[Array, "m rows"]:
+        """Features with the rows side by side in memory, so that they are built many at a time."""
+        return self.feature_map(once(self._rows(index).T).T).T
+
+    def features(self, index: Int[Array, " rows"] | None) -> Float[Array, "m rows"]:
         """The features of the rows at these positions, or of all."""
         if index is None:
-            return jnp.where(self.present.T, self.feature_map(self.rows.astype(jnp.float64)), 0)
-        present = self.present.ravel()[index, None]
-        return jnp.where(present, self.feature_map(self._rows(index)), 0)
+            return jnp.where(self.present, self.feature_map(self.rows.astype(jnp.float64)).T, 0)
+        return once(jnp.where(self.present.ravel()[index], self._columns(index), 0))
 
     def total(self, term: Callable[[Array], Array], count: ArrayLike | None = None) -> Array:
         """The sum of `term(block)` over all blocks or the first `count`, a group at a time."""
@@ -125,7 +114,7 @@ class Blocks(eqx.Module):
         """`|factor^T f_i|^2`."""
 
         def of(index: Array | None) -> Array:
-            return jnp.sum(times(self.features(index), factor, rank) ** 2, axis=-1)
+            return squared_lengths(factor, self.features(index), rank)
 
         return of(None)[None] if len(self.base) == 1 else jax.lax.map(of, self.positions)
 
@@ -133,7 +122,7 @@ class Blocks(eqx.Module):
         """`sum_i w_i f_i f_i^T`."""
         if len(weights) == 1:
             f = self.features(None)
-            return (f.T * weights[0]) @ f
+            return (f * weights) @ f.T
         change, size = (weights - self.base).ravel(), weights.shape[1]
         picked, count = jnp.flatnonzero(change, size=len(change)), jnp.count_nonzero(change)
 
@@ -148,4 +137,4 @@ class Blocks(eqx.Module):
     def feature_mean(self, weights: Float[Array, "blocks size"]) -> Float[Array, " m"]:
         """`(1/n) sum_i w_i f_i`."""
         positions = self.positions
-        return self.total(lambda block: weights[block] @ self.features(positions[block])) / self.n
+        return self.total(lambda block: self.features(positions[block]) @ weights[block]) / self.n

@@ -12,11 +12,12 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from dpgauss_jax.once import once
-from dpgauss_jax.sdp.entropy.blocks import Blocks, block_shape, times
+from dpgauss_jax.sdp.entropy.blocks import Blocks, block_shape
 from dpgauss_jax.sdp.entropy.features import entropy_weights
+from dpgauss_jax.sdp.entropy.panels import rank_of, times
 
 Scalar = Float[Array, ""]
 Point = Float[Array, " m*m+1"]  # the factor's entries, then the root of the multiplier
@@ -60,11 +61,6 @@ def pack(factor: Float[Array, "m m"], root: Scalar) -> Point:
 def unpack(point: Point) -> tuple[Float[Array, "m m"], Scalar]:
     m = math.isqrt(len(point) - 1)
     return point[:-1].reshape(m, m), point[-1]
-
-
-def rank_of(factor: Float[Array, "m m"]) -> Int[Array, ""]:
-    """The number of columns up to the last that is not zero."""
-    return jnp.max(jnp.where((factor != 0).any(axis=0), jnp.arange(len(factor)) + 1, 0))
 
 
 class Certificate(NamedTuple):

@@ -19,18 +19,24 @@ def mean_features(z: Float[Array, "... d"]) -> Float[Array, "... d"]:
     return z
 
 
+def _products(z: Float[Array, "d ..."]) -> Float[Array, "d*(d+1)/2 ..."]:
+    """Columns come first here: XLA picks out whole columns several times faster than entries."""
+    i, j = np.triu_indices(len(z))
+    same = np.reshape(i == j, (-1,) + (1,) * (z.ndim - 1))
+    diagonal = jnp.asarray(same, z.dtype)
+    scale = jnp.asarray(np.where(same, math.sqrt(0.5), 1), z.dtype)
+    # (z - 1)(z + 1) keeps its relative accuracy where z^2 - 1 would cancel.
+    return (z[i] - diagonal) * (z[j] + diagonal) * scale
+
+
 def covariance_features(z: Float[Array, "... d"]) -> Float[Array, "... d*(d+1)/2"]:
     """Degree 4: `svec(z z^T - I) / sqrt(2)`."""
-    i, j = np.triu_indices(z.shape[-1])
-    diagonal = jnp.asarray(i == j, z.dtype)
-    scale = jnp.asarray(np.where(i == j, math.sqrt(0.5), 1), z.dtype)
-    # (z - 1)(z + 1) keeps its relative accuracy where z^2 - 1 would cancel.
-    return (z[..., i] - diagonal) * (z[..., j] + diagonal) * scale
+    return _products(z.T).T
 
 
 def joint_features(z: Float[Array, "... d"]) -> Float[Array, "... d*(d+3)/2"]:
     """The mean features followed by the covariance features."""
-    return jnp.concatenate([z, covariance_features(z)], axis=-1)
+    return jnp.concatenate([z.T, _products(z.T)]).T
 
 
 def factor_form(factor: Float[Array, " d*(d+3)/2"]) -> Float[Array, "d+1 d+1"]:
