@@ -7,7 +7,7 @@ array. Under a trace, whatever follows from plain numbers alone is then worked o
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from dpgauss_jax.devices import on_accelerator
 from dpgauss_jax.precision import is_staging, is_traced
 
 # An array of either library. Their stubs disagree too often for a type checker to use the union.
@@ -131,8 +132,19 @@ def repeat(go_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
 def branch(condition: Any, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """An if statement. Outside a trace, the branch not taken is never compiled."""
     if is_traced(condition):
-        return jax.lax.cond(condition, then, otherwise)
+        return (_in_loops if on_accelerator() else jax.lax.cond)(condition, then, otherwise)
     return then() if condition else otherwise()
+
+
+def _in_loops(condition: Any, *sides: Callable[[], T]) -> T:
+    """Under `vmap`, `cond` would copy all that its sides read for each member. A loop does not."""
+    result: Any = None
+    for wanted, side in zip((condition, ~condition), sides, strict=True):
+        run = jax.jit(side)  # so that it is traced once
+        result = jax.tree.map(jnp.zeros_like, run.eval_shape()) if result is None else result
+        once = functools.partial(lambda run, _: (np.False_, run()), run)
+        result = jax.lax.while_loop(lambda state: state[0], once, (wanted, result))[1]
+    return cast(T, result)
 
 
 def choose(condition: Any, then: T, otherwise: T) -> T:

@@ -42,7 +42,14 @@ def _callback(*_: Any, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
 def _abstract(*_: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
     # The callback's effect makes JAX refuse where it would draw again, as in `checkpoint`.
     jaxpr = jax.make_jaxpr(lambda: _callback(shape=shape))()
-    return jaxpr.out_avals[0], jaxpr.effects
+    return jaxpr.out_avals[0], set(map(_explained, jaxpr.effects))
+
+
+@functools.cache
+def _explained(effect: Any) -> Any:
+    """The same kind of effect. JAX quotes it when it refuses, so its text gives the remedy."""
+    text = "key=None draws fresh randomness, which must not run twice: pass a secret_key() in"
+    return type("FreshKey", (type(effect),), {"__repr__": lambda _: text})()
 
 
 def _batch(axis: Any, *_: Any, shape: tuple[int, ...]) -> tuple[UInt32[Array, "..."], int]:

@@ -20,7 +20,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from dpgauss_jax.data.arrays import as_rows
 from dpgauss_jax.data.frames import labels_of
 from dpgauss_jax.fresh import may_repeat
-from dpgauss_jax.precision import float64_scope, is_staging, is_traced
+from dpgauss_jax.precision import float64_scope, is_staging, is_traced, usual_promotion
 
 __all__ = ["Gaussian"]
 
@@ -65,10 +65,12 @@ class Spectrum(NamedTuple):
         weighted = self.vectors * _power(self.values, exponent)[..., None, :]
         return matmul(weighted, self.vectors.mT)
 
+    @usual_promotion()
     def whitener(self) -> Float[Array, "*batch d d"]:
         """The matrix W for which `(x - mean) @ W` is white."""
         return _power(self.scale, -1)[..., :, None] * self.power(-0.5)
 
+    @usual_promotion()
     def root(self) -> Float[Array, "*batch d d"]:
         """The matrix R for which `z @ R` has the covariance when z is white."""
         return self.power(0.5) * self.scale[..., None, :]
@@ -76,6 +78,7 @@ class Spectrum(NamedTuple):
     def rank(self) -> Int[Array, "*batch"]:
         return (self.values > 0).sum(-1) - (self.scale == 0).sum(-1)
 
+    @usual_promotion()
     def log_determinant(self) -> Float[Array, "*batch"]:
         """The logarithm of the product of the covariance's non-zero eigenvalues."""
         xp = namespace(self)
@@ -94,6 +97,7 @@ def _power(values: Any, exponent: float) -> Any:
     return xp.where(values == 0, 0, xp.where(values == 0, 1, values) ** exponent)
 
 
+@usual_promotion()
 def _standardise(covariance: Any) -> tuple[Any, Any]:
     """Standard deviations and correlations. A constant column correlates with itself alone."""
     xp = namespace(covariance)
@@ -107,6 +111,7 @@ def _standardise(covariance: Any) -> tuple[Any, Any]:
     return scale, xp.where(diagonal, 1, correlation)
 
 
+@usual_promotion()
 def spectrum(covariance: Float[ArrayLike, "*batch d d"]) -> Spectrum:
     """Factor a covariance, in float64 NumPy unless it is traced."""
     xp = namespace(covariance)
@@ -134,15 +139,15 @@ def _split(mean: Any, dtype: Any) -> tuple[Array, Array]:
     return jnp.asarray(high), jnp.asarray((mean - high.astype(mean.dtype)).astype(dtype))
 
 
+@usual_promotion()
 def centre(rows: Any, mean: Any) -> Any:
     """`rows - mean`, in NumPy if both allow it and otherwise in the precision of the rows."""
     if not isinstance(rows, jax.Array) and not is_traced(mean):
         return widen(np, rows) - widen(np, mean)
     rows = widen(jnp, rows)
     high, low = _split(widen(namespace(mean), mean), rows.dtype)
-    with jax.numpy_rank_promotion("allow"):
-        # Without the barrier XLA adds the two constants first, which rounds `low` away.
-        return jax.lax.optimization_barrier(rows - high) - low
+    # Without the barrier XLA adds the two constants first, which rounds `low` away.
+    return jax.lax.optimization_barrier(rows - high) - low
 
 
 def like(reference: Any, array: Any) -> Any:
@@ -210,6 +215,7 @@ class Gaussian(eqx.Module):
         with np.errstate(over="ignore"):
             return _power((self.whiten(x) ** 2).sum(-1), 0.5)[()]
 
+    @usual_promotion()
     def log_prob(self, x: Float[ArrayLike, "*rows d"]) -> Float[Array, "..."]:
         """The log density at each row."""
         rows, factors = self._rows(x), spectrum(self.covariance)
@@ -219,8 +225,7 @@ class Gaussian(eqx.Module):
         constant = volume + factors.rank().astype(volume.dtype) * math.log(2 * math.pi)
         if rows.ndim > 1:
             constant = constant[..., None]
-        with jax.numpy_rank_promotion("allow"):
-            return -(squared + like(squared, constant)) / 2
+        return -(squared + like(squared, constant)) / 2
 
     def sample(self, n: int, *, key: PRNGKeyArray | None = None) -> Float[Array, "*batch n d"]:
         """Draw `n` rows, with fresh randomness unless a JAX key is given."""

@@ -24,7 +24,7 @@ from dpgauss_jax.estimators.fit import Missing, fit
 from dpgauss_jax.estimators.per_class import fit_per_class
 from dpgauss_jax.estimators.shared_classes import fit_shared
 from dpgauss_jax.gaussian import Gaussian, like, matmul
-from dpgauss_jax.precision import is_traced
+from dpgauss_jax.precision import is_traced, usual_promotion
 from dpgauss_jax.privacy.report import Privacy
 from dpgauss_jax.result import Result
 
@@ -224,6 +224,7 @@ class ClassGaussians(eqx.Module):
             log_priors = np.log(_priors(self.sizes, self.ok))
         return self._by_class(x, log_priors, density=True)
 
+    @usual_promotion()
     def _by_class(self, x: Any, offsets: np.ndarray, *, density: bool) -> Array:
         _, _, gaussians, white_means = self._fixed.tree
         rows = as_rows(x, gaussians.d, self.results[0].columns)
@@ -245,8 +246,7 @@ def _squared_distances(
 ) -> Float[Array, "classes rows"]:
     """By one product, so that memory does not grow with classes times columns."""
     means = like(z, means)
-    with jax.numpy_rank_promotion("allow"):
-        squares = (z**2).sum(-1) + (means**2).sum(-1)[:, None] - 2 * matmul(means, z.T)
+    squares = (z**2).sum(-1) + (means**2).sum(-1)[:, None] - 2 * matmul(means, z.T)
     # The floor keeps the gradient of a distance finite at a class's mean.
     return squares.clip(np.finfo(np.float32).tiny)
 

@@ -22,13 +22,19 @@ T = TypeVar("T")
 
 
 @contextmanager
+def usual_promotion() -> Iterator[None]:
+    """JAX's default rules for mixing types and ranks, which a caller may have made strict."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextmanager
 def float64_scope() -> Iterator[None]:
     """The settings that the library's arithmetic assumes, for this thread and this block only."""
     with (
         jax.enable_x64(True),
         jax.default_matmul_precision("highest"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
+        usual_promotion(),
         # These would raise or warn on a NaN or an overflow in a private row.
         np.errstate(all="ignore"),
         jax.debug_nans(False),
@@ -60,6 +66,12 @@ def is_staging() -> bool:
     return is_traced(jax.device_put(np.int32(0)))
 
 
+def varying_axes(tree: Any) -> set[str]:
+    """The axes of an enclosing `shard_map` along which some leaf differs between devices."""
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if is_traced(leaf))
+    return {axis for each in types for axis in each.manual_axis_type.varying}
+
+
 def _evaluate(*args: jax.Array, jaxpr: core.ClosedJaxpr) -> list[jax.Array]:
     with float64_scope():
         return core.jaxpr_as_fun(jaxpr)(*args)
@@ -67,8 +79,14 @@ def _evaluate(*args: jax.Array, jaxpr: core.ClosedJaxpr) -> list[jax.Array]:
 
 def _stage(function: Callable[..., Any], args: Sequence[jax.Array]) -> Any:
     """Call `function` through the primitive. The scope must be open."""
-    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    # Under `shard_map` a loop's state must vary over the same axes from its start. So the function
+    # is traced as if nothing varied, and all its results are then marked.
+    axes = varying_axes(args)
+    plain = [jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args] if axes else args
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*plain)
     outputs = _float64_call.bind(*args, jaxpr=jaxpr)
+    if axes:
+        outputs = [jax.lax.pcast(a, tuple(axes - varying_axes(a)), to="varying") for a in outputs]
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
@@ -92,6 +110,7 @@ def _batch(
 
 def _lower(context: Any, *args: Any, jaxpr: core.ClosedJaxpr) -> Any:
     with float64_scope():
+        context = context.replace(avals_in=jaxpr.in_avals, avals_out=jaxpr.out_avals)
         return mlir.lower_fun(core.jaxpr_as_fun(jaxpr), multiple_results=True)(context, *args)
 
 
@@ -139,6 +158,7 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         narrow_caller = not jax.config.jax_enable_x64  # type: ignore[attr-defined]
         shielded = narrow_caller and (is_traced((args, kwargs)) or is_staging())
+        shielded = shielded or bool(varying_axes((args, kwargs)))
         with float64_scope():
             result = _shield(compiled, args, kwargs) if shielded else compiled(*args, **kwargs)
         return for_caller(result)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from dpgauss_jax.data.labels import column_names, numbered
 from dpgauss_jax.diagnostics import Protection, Uncertainty
 from dpgauss_jax.gaussian import Gaussian
-from dpgauss_jax.precision import is_traced
+from dpgauss_jax.precision import is_traced, usual_promotion
 from dpgauss_jax.privacy.report import ONE_PERSON, Privacy
 from dpgauss_jax.release.atomic import atomic_write
 from dpgauss_jax.release.components import Components, principal_components
@@ -120,6 +120,7 @@ class Result(Gaussian):
         """The same release with these column names."""
         return dataclasses.replace(self, columns=column_names(names))
 
+    @usual_promotion()
     def error_bars(self, level: float = 0.95, *, sampling: bool = True) -> ErrorBars:
         """Half-widths of intervals, each with about this chance of holding its true value.
 
@@ -129,6 +130,7 @@ class Result(Gaussian):
         """
         return error_bars(self, sources(self, self.uncertainty, sampling), level)
 
+    @usual_promotion()
     def principal_components(
         self, k: int | None = None, *, standardise: bool = False, level: float = 0.95
     ) -> Components:
@@ -137,6 +139,7 @@ class Result(Gaussian):
         causes = [cause.among(every) for cause in sources(self, self.uncertainty, True)]
         return principal_components(self, causes, k, standardise, level, self.columns)
 
+    @usual_promotion()
     def regress(
         self,
         target: str | int,

@@ -63,6 +63,7 @@ def real_array(name: str, value: Any) -> Any:
     if isinstance(value, jax.Array):
         return _real(name, value)
     with np.errstate(all="ignore"):  # an overflow warning would depend on a cell
+        value = _exchanged(name, value)
         array = _rectangular(name, value) if (cells := numeric_frame(value)) is None else cells
         mask = np.ma.getmaskarray(array) if isinstance(array, np.ma.MaskedArray) else None
         array = _real(name, _floats(name, array) if array.dtype == object else np.asarray(array))
@@ -73,6 +74,22 @@ def real_array(name: str, value: Any) -> Any:
     if mask is not None:
         array[mask] = np.nan
     return array
+
+
+def _exchanged(name: str, value: Any) -> Any:
+    """A PyTorch tensor, or anything that offers only DLPack, as a NumPy array on the host."""
+    if isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
+        # NumPy has no bfloat16, and cannot read a tensor on a GPU or with a gradient.
+        value = value.detach().cpu()
+        value = value.float() if value.is_floating_point() and value.element_size() < 4 else value
+    elif not hasattr(type(value), "__dlpack__") or hasattr(type(value), "__array__"):
+        return value
+    try:
+        return np.from_dlpack(value)
+    except (BufferError, RuntimeError, TypeError) as error:
+        raise TypeError(
+            f"{name} cannot be read by DLPack: copy it to the CPU"
+        ) from error
 
 
 def numeric_frame(value: Any) -> np.ndarray | None:

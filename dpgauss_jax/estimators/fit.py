@@ -19,6 +19,7 @@ from dpgauss_jax.data.rows import ArrayRows, HostRows, Rows
 from dpgauss_jax.devices import check_device
 from dpgauss_jax.estimators import arguments
 from dpgauss_jax.estimators.request import Estimate, Request, declined_if
+from dpgauss_jax.estimators.trials import as_trials
 from dpgauss_jax.precision import (
     constant,
     float64_scope,
@@ -126,6 +127,7 @@ def fit(
         if traced:
             largest = float(np.finfo(jax.dtypes.canonicalize_dtype(np.float64)).max)
             estimate = _traced_estimate(request, method, largest)
+            estimate = _without_nan_markers(estimate) if jax.debug_nans.value else estimate
         else:
             with float64_scope(), processes.without_mesh():
                 request = _agreed(request, key is None, names) if distributed else request
@@ -229,6 +231,13 @@ def _blanked(estimate: Estimate, xp: Any, largest: float) -> Estimate:
     )
 
 
+def _without_nan_markers(estimate: Estimate) -> Estimate:
+    """`debug_nans` would take a NaN that means "does not apply" for a fault, so it becomes 0."""
+    parts = estimate.rows_needed, estimate.protection
+    rows_needed, protection = jax.tree.map(lambda a: jnp.where(jnp.isnan(a), 0, a), parts)
+    return dataclasses.replace(estimate, rows_needed=rows_needed, protection=protection)
+
+
 @in_float64
 def _traced_estimate(request: Request, method: str, largest: float) -> Estimate:
     def run(request: Request) -> Estimate:
@@ -238,7 +247,4 @@ def _traced_estimate(request: Request, method: str, largest: float) -> Estimate:
                 estimate = declined_if(~budget.valid, estimate, Status.INVALID_EPSILON, np.nan)
             return jax.tree.map(jnp.asarray, _blanked(estimate, jnp, largest))
 
-    # On a CPU, fits in turn beat fits in lockstep: each table stays in cache, and no fit
-    # waits for the one with the most rounds.
-    in_turn = jax.default_backend() == "cpu" and isinstance(request.rows, ArrayRows)
-    return (jax.custom_batching.sequential_vmap(run) if in_turn else run)(request)
+    return (as_trials(run) if isinstance(request.rows, ArrayRows) else run)(request)

@@ -6,6 +6,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import special
 
@@ -79,6 +80,7 @@ def _gaussian_mu(epsilon: float, delta: float) -> float:
     return float(gaussian_mus(epsilon, delta))
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Budget:
     """An (epsilon, delta) guarantee for replacing one row. `delta=0` is pure DP."""

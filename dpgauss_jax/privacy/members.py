@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.interpreters import batching, mlir
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
-from dpgauss_jax.precision import float64_scope, is_traced
+from dpgauss_jax.precision import float64_scope, is_traced, varying_axes
 from dpgauss_jax.privacy.chacha import KEY_WORDS, keystream
 from dpgauss_jax.privacy.randomness import secret_key
 
@@ -33,6 +34,8 @@ def member_key(key: Any, inputs: Any) -> PRNGKeyArray:
         ties = [jax.lax.stop_gradient(leaf) for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]
     if not ties and not is_traced(secret):
         return secret
+    for axis in sorted(varying_axes(ties) - varying_axes(secret)):
+        secret = jax.random.fold_in(secret, jax.lax.axis_index(axis))
     words = _distinct_keys.bind(jax.random.key_data(secret), *ties)
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(secret))
 
@@ -52,7 +55,12 @@ def _replace_repeats(words: UInt32[Array, "*batch 8"]) -> UInt32[Array, "*batch 
 
 
 def _evaluate(words: Array, *_: Any) -> Array:
-    return _replace_repeats(words)
+    layout = jax.typeof(words).sharding
+    if not any(layout.spec):
+        return _replace_repeats(words)
+    # Keys on different devices are compared too.
+    together = jax.reshard(words, layout.update(spec=PartitionSpec()))
+    return jax.reshard(_replace_repeats(together), layout)
 
 
 def _batch(args: Sequence[Any], axes: Sequence[int | None]) -> tuple[Array, int]:

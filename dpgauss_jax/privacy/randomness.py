@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt64
 from dpgauss_jax.backend import bitcast, leading_zeros, on_jax, repeat, xp
 from dpgauss_jax.devices import check_device
 from dpgauss_jax.fresh import fresh_words
-from dpgauss_jax.precision import is_traced
+from dpgauss_jax.precision import float64_scope, is_traced
 from dpgauss_jax.privacy.chacha import (
     CELLS,
     CHACHA20,
@@ -23,6 +23,7 @@ from dpgauss_jax.privacy.chacha import (
 
 # A sampled normal is within this times its Box-Muller radius of the exact one (docs/proof.md).
 NORMAL_ERROR = 2.0**-47
+_RAW_KINDS = {2: "threefry2x32", 4: "rbg"}
 
 
 def secret_key(key: Any = None, *, inputs: Any = ()) -> PRNGKeyArray:
@@ -37,19 +38,20 @@ def secret_key(key: Any = None, *, inputs: Any = ()) -> PRNGKeyArray:
         return jax.random.wrap_key_data(fresh_words(KEY_WORDS), impl=CHACHA20)
     typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     if not typed:
-        if getattr(key, "dtype", None) != np.uint32 or key.ndim == 0:
+        if getattr(key, "dtype", None) != np.uint32 or key.shape[-1:] not in ((2,), (4,)):
             raise TypeError("key must be None or a JAX key such as jax.random.key(0)")
-        key = jax.random.wrap_key_data(key)
+        # A raw key does not say its kind, and none is needed: only its words are used.
+        key = jax.random.wrap_key_data(key, impl=_RAW_KINDS[key.shape[-1]])
     if key.shape != ():
         raise ValueError(f"key must be one key, got an array of shape {key.shape}: use jax.vmap")
     if key.dtype in map(jax.random.key_dtype, (CHACHA20, SEEDED_CHACHA20)):
         return key
     # Padding costs no compilation. The last word keeps different key types apart.
     words = jax.random.key_data(key)
-    padding = np.zeros(KEY_WORDS - words.size, np.uint32)
-    padding[-1:] = words.size
-    join: Any = jnp.concatenate if is_traced(words) else np.concatenate
-    return jax.random.wrap_key_data(join([words, padding]), impl=SEEDED_CHACHA20)
+    last = np.uint32(words.size) * (np.arange(KEY_WORDS) == KEY_WORDS - 1)
+    with float64_scope():
+        padded = (jnp if is_traced(words) else np).pad(words, (0, KEY_WORDS - words.size)) | last
+    return jax.random.wrap_key_data(padded, impl=SEEDED_CHACHA20)
 
 
 def is_seeded(key: PRNGKeyArray) -> bool:
