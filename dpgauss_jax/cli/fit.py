@@ -204,20 +204,16 @@ def _ranges(
 
 def _rows(table: "Scan", options: "ReadOptions", args: argparse.Namespace) -> Any:
     """Read the file through, so that its faults and notes come before any budget is spent."""
-    import numpy as np
-
     from dpgauss_jax.data.tables.notes import Review
     from dpgauss_jax.data.tables.table import Remarks
 
-    review, held, d = Review(table, options), [], len(table.columns)
-    for block in review.blocks(progress=True):
-        held.append(block)
-        if args.method == "adaptive" and review.n * d > MAX_HELD_CELLS:
-            held.clear()
+    review, d = Review(table, options), len(table.columns)
+    keep = args.method != "adaptive" or table.most_rows * d <= MAX_HELD_CELLS
+    held = review.read(keep, progress=True)
     for note in review.notes(pairwise=args.incomplete == "pairwise"):
         tell(f"note (not private): {note}")
-    if held:
-        return np.concatenate(held)
+    if keep:
+        return held
 
     from dpgauss_jax.data.streams import StreamRows
 

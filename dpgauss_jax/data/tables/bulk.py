@@ -41,6 +41,8 @@ class Bulk:
     ) -> None:
         self.delimiter, self.width, self.coded = delimiter, width, coded
         self.used, self.marks, self.spare = used, marks, spare
+        # Until a block shows otherwise, Arrow converts as it splits, which saves a quarter.
+        self.all_numbers = set(marks) == {"."}
         self.arrow: Any = None
         if delimiter.isascii() and delimiter.encode() not in _SPECIAL:
             with contextlib.suppress(ImportError):
@@ -56,9 +58,12 @@ class Bulk:
         data = lines.data
         if not plain.all():
             data = np.frombuffer(data, np.uint8)[np.repeat(plain, np.diff(lines.offsets))].tobytes()
-        table, misfits = self._split(
-            _single_spaced(data) if self.delimiter == WHITE_SPACE else data
-        )
+        data = _single_spaced(data) if self.delimiter == WHITE_SPACE else data
+        try:
+            table, misfits = self._split(data, self.used if self.all_numbers else ())
+        except self.arrow.ArrowInvalid:
+            self.all_numbers = False
+            table, misfits = self._split(data, ())
         rows = np.delete(np.flatnonzero(plain), misfits)
         numbers, text = np.empty((d, len(rows))), np.zeros(len(rows), bool)
         for position, (column, mark) in enumerate(zip(self.used, self.marks, strict=True)):
@@ -87,9 +92,12 @@ class Bulk:
         matches = self.compute.match_substring_regex(array, pattern).to_numpy(zero_copy_only=False)
         return matches & (lengths > 1) & (lengths <= min(csv.field_size_limit(), MAX_LINE_BYTES))
 
-    def _split(self, data: bytes) -> tuple[Any, Int[np.ndarray, " misfits"]]:
-        """The cells as text, and the lines that were left out for having another width."""
+    def _split(
+        self, data: bytes, numeric: Sequence[int]
+    ) -> tuple[Any, Int[np.ndarray, " misfits"]]:
+        """The cells, as text unless `numeric`, and the lines left out for having another width."""
         names, misfits = [str(column) for column in (*self.used, *self.coded, *self.spare)], []
+        reals = dict.fromkeys(map(str, numeric), self.arrow.float64())
 
         def leave_out(row: Any) -> str:
             misfits.append(row.number - 1)
@@ -105,7 +113,7 @@ class Bulk:
             self.csv.ParseOptions(delimiter=self.delimiter, invalid_row_handler=leave_out),
             self.csv.ConvertOptions(
                 include_columns=names,
-                column_types=dict.fromkeys(names, self.arrow.string()),
+                column_types=dict.fromkeys(names, self.arrow.string()) | reals,
                 null_values=[""] if self.spare else ["", "NA"],
                 strings_can_be_null=True,
                 check_utf8=False,

@@ -1,7 +1,6 @@
 """What the data's owner should know about the rows that were read. None of it is private."""
 
 import re
-from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
@@ -28,21 +27,26 @@ class Review:
         self._sample, self._gaps = Sample(len(scan.columns)), np.zeros(len(scan.columns), int)
         self.n = self._incomplete = 0
 
-    def blocks(self, progress: bool = False) -> Iterator[Float[np.ndarray, "rows d"]]:
-        total = self._scan.most_rows
-        is_large = total * len(self._scan.columns) > QUIET_CELLS
-        show = meter("reading: {percent:3d}%", progress and is_large)
+    def read(self, keep: bool = True, progress: bool = False) -> Float[np.ndarray, "n d"]:
+        """The rows, or none of them if they are not to be kept."""
+        total, d = self._scan.most_rows, len(self._scan.columns)
+        show = meter("reading: {percent:3d}%", progress and total * d > QUIET_CELLS)
+        values = np.empty((total if keep else 0, d))
         for block in self._scan.blocks(self._remarks):
+            if self.n + len(block) > total:
+                raise TableError("The file grew while it was read: stop writes to it.")
+            if keep:
+                values[self.n : self.n + len(block)] = block
             self.n += len(block)
             show(self.n, total)
             self._sample.offer(block)
             if not (present := np.isfinite(block)).all():
                 self._incomplete += len(block) - int(present.all(axis=1).sum())
                 self._gaps += len(block) - present.sum(axis=0)
-            yield block
         if not self.n:
             raise TableError("The file has no rows.")
         show(total, total)
+        return values[: self.n]
 
     def notes(self, pairwise: bool = False) -> tuple[str, ...]:
         names, n, notes = self._scan.columns, self.n, list(self._scan.notes)

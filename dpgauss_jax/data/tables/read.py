@@ -57,8 +57,7 @@ def read_table(file: FileLike, options: ReadOptions | None = None) -> Table:
         return _read_people(file, options)
     scan = scan_table(file, options)
     review = Review(scan, options)
-    values = np.concatenate(list(review.blocks()))
-    return Table(values, scan.columns, review.notes(), scan.detected)
+    return Table(review.read(), scan.columns, review.notes(), scan.detected)
 
 
 def _read_people(file: FileLike, options: ReadOptions) -> Table:

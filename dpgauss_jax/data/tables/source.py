@@ -22,6 +22,8 @@ from dpgauss_jax.data.tables.table import MAX_LINE_BYTES, TableError
 TEXT = "text"
 # Text is read this many bytes at a time: enough that the cost of each column's calls is small.
 CHUNK_BYTES = 2**22
+# Short lines have few columns, and smaller chunks of them touch less fresh memory.
+_SHORT_LINE_BYTES, _SMALL_CHUNK_BYTES = 2**8, 2**20
 
 # Each format's first bytes, and the endings of its files' names. No pattern reaches past the first
 # line of a text file, since the next is a row.
@@ -84,8 +86,11 @@ class File:
 
     def chunks(self) -> Iterator[bytes]:
         with self.open() as stream:
-            while chunk := stream.read(CHUNK_BYTES):
+            chunk = stream.read(small := min(_SMALL_CHUNK_BYTES, CHUNK_BYTES))
+            size = small if chunk.count(b"\n") * _SHORT_LINE_BYTES > small else CHUNK_BYTES
+            while chunk:
                 yield chunk
+                chunk = stream.read(size)
 
     def whole(self) -> Path | bytes:
         """For readers that jump about in a file."""

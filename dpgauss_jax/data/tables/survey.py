@@ -35,11 +35,13 @@ class Sample:
         self.rows: list[Any] = []
 
     def offer(self, rows: Any) -> None:
-        ranks, old = np.append(self._ranks, self._random.random(len(rows))), len(self.rows)
+        drawn, old = self._random.random(len(rows)), len(self.rows)
+        hopeful = np.flatnonzero(drawn < (self._ranks.max() if old == self._size else 1))
+        ranks = np.append(self._ranks, drawn[hopeful])
         kept = np.arange(len(ranks))
         if len(ranks) > self._size:
             kept = np.sort(np.argpartition(ranks, self._size)[: self._size])
-        stay, new = kept[kept < old].tolist(), kept[kept >= old] - old
+        stay, new = kept[kept < old].tolist(), hopeful[kept[kept >= old] - old]
         # Indexing an array with them all makes a copy, so that the block can be let go.
         picked = rows[new] if isinstance(rows, np.ndarray) else map(rows.__getitem__, new.tolist())
         self.rows = [*map(self.rows.__getitem__, stay), *picked]

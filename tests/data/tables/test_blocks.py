@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from dpgauss_jax.data.tables import ReadOptions, bulk, grid, read_table, source
+from dpgauss_jax.data.tables import ReadOptions, TableError, bulk, grid, read_table, source, text
+from dpgauss_jax.data.tables.notes import Review
+from dpgauss_jax.data.tables.read import scan_table
 
 NUMBERS = [
     *("1", "-0", "+2", "007", "1.", ".5", "-.5e-3", "1E+2", "1e999", "1e-999", "4.9e-324", "1,5"),
@@ -63,6 +65,26 @@ def test_a_cell_reads_alike_among_plain_numbers(monkeypatch, decimal):
     quick = read(data, options)
     without_arrow(monkeypatch)
     assert_array_equal(quick, read(data, options))
+
+
+@pytest.mark.parametrize("spare", [b"", b","])
+def test_a_cell_reads_alike_in_a_file_of_plain_numbers(monkeypatch, spare):
+    """Arrow then converts it while it splits the lines."""
+    cells = [cell.encode(errors="surrogateescape") for cell in NUMBERS + ODD]
+    files = [b"a,b\n" + b"%b,2%b\n" % (cell, spare) * 2 for cell in cells]
+    options = ReadOptions(("a", "b"), ",", ".", True, encoding="utf-8")
+    quick = [read(data, options) for data in files]
+    without_arrow(monkeypatch)
+    assert_array_equal(quick, [read(data, options) for data in files])
+
+
+def test_a_file_that_grows_is_refused(monkeypatch, tmp_path):
+    monkeypatch.setattr(text, "_MOST_HELD_BYTES", 0)
+    (tmp_path / "t.csv").write_text("a,b\n1,2\n")
+    scan = scan_table(tmp_path / "t.csv", ReadOptions())
+    (tmp_path / "t.csv").write_text("a,b\n1,2\n3,4\n")
+    with pytest.raises(TableError, match="grew"):
+        Review(scan, ReadOptions()).read()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
