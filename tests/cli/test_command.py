@@ -259,16 +259,17 @@ def test_help_imports_neither_jax_nor_numpy():
 def test_cached_programs_do_not_depend_on_rows_or_keys(tmp_path):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
 
-    def entries_after(rows):
+    def entries_after(rows, seed):
         np.save(tmp_path / "rows.npy", rows)
         command = [sys.executable, "-m", "dpgauss_jax", "fit", tmp_path / "rows.npy", *BUDGET]
+        command += ["--seed", seed]  # noisy values decide which steps run
         cache = {"XDG_CACHE_HOME": str(tmp_path), "LOCALAPPDATA": str(tmp_path)}
         done = subprocess.run(command, env=environment | cache, capture_output=True, check=True)
-        assert not done.stderr
+        assert done.stderr.count(b"\n") == 1 and b"voids privacy" in done.stderr
         return sorted(path.name for path in (tmp_path / "dpgauss").iterdir())
 
     large = np.tile(ROWS, (20, 1))  # a small table compiles nothing
-    assert entries_after(large) == entries_after(3 * large[::-1]) != []
+    assert entries_after(large, "0") == entries_after(3 * large[::-1], "1") != []
 
 
 def test_a_wide_release_is_abridged_unless_asked(run):
