@@ -1,6 +1,6 @@
 """The entropy solver against CVXPY, its passes under attack, and its time against n.
 
-python bench/entropy_solver.py [peers] [passes] [scaling] [quartic] [hard] [gram]
+python bench/entropy_solver.py [peers] [passes] [scaling] [hard] [gram]
 
 The first three run by default. The others have degree-4 features, and take minutes. Times are CPU
 time, which other work on the machine disturbs less than the clock.
@@ -14,7 +14,7 @@ import numpy as np
 
 from dpgauss_jax import synthetic
 from dpgauss_jax.gaussian import Gaussian
-from dpgauss_jax.sdp.entropy import covariance_features, mean_features, solve
+from dpgauss_jax.sdp.entropy import covariance_features, solve
 from dpgauss_jax.symmetric import triangle
 
 D, RATE, TILT = 10, 0.05, 1.0
@@ -77,22 +77,23 @@ def peers(n=2000, bound=1.2, tolerance=1e-3):
         )
 
 
-def passes(features=mean_features, bound=1.05, n=1_000_000):
-    print(f"n={n} d={D} C={bound} {features.__name__}, gap 0.01")
+def passes(bound=1.05, n=1_000_000):
+    print(f"n={n} d={D} C={bound}, gap 0.01")
     for attack in ATTACKS:
-        solution = solve(table(n, attack), bound, features=features)
+        solution = solve(table(n, attack), bound)
         print(f"  {attack:8} {solution.passes:3d} passes, gap {solution.gap:.1e}", flush=True)
-
-
-def quartic():
-    passes(covariance_features, 1.1)
 
 
 def hard(bound=1.2):
     print(f"C={bound} covariance_features, gap 0.01")
     for n, d in ((20_000, 5), (200_000, 10), (50_000, 20)):
         z = table(n, "clean", d)
-        for name, rows in (("too wide", 1.6 * z), ("near-binary", np.sign(z) + 0.05 * z[::-1])):
+        tables = {
+            "too wide": 1.6 * z,
+            "near-binary": 1.5 * np.sign(z) + 0.05 * z[::-1],
+            "rare ones": ((z > 1.28) - 0.1) / 0.3 + 0.05 * z[::-1],
+        }
+        for name, rows in tables.items():
             solution = solve(rows, bound, features=covariance_features)
             print(f"  n={n:7,} d={d:2d} {name:12} {solution.passes:3d} passes", flush=True)
 
@@ -135,6 +136,6 @@ def scaling():
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (peers, passes, scaling, quartic, hard, gram)}
+    sections = {f.__name__: f for f in (peers, passes, scaling, hard, gram)}
     for name in sys.argv[1:] or ("peers", "passes", "scaling"):
         sections[name]()

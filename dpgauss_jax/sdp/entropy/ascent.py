@@ -16,12 +16,18 @@ from jaxtyping import Array, Bool, Float, Int
 from dpgauss_jax.sdp.entropy.dual import Pass, Point, Programme, Scalar, evaluate, pack, unpack
 from dpgauss_jax.sdp.entropy.panels import rank_of, squared_lengths, stacked, summed, times
 
-# The sample has this many rows for each entry of M, within limits that keep it cheap.
-SAMPLE_PER_ENTRY, FEWEST_SAMPLED, MOST_SAMPLED = 4, 256, 16_384
+# The sample is a fifth of the rows, within limits for each entry of M and in all. Fewer miss the
+# flat directions' curvature, and more cost more than the passes that they save.
+SAMPLED_SHARE, FEWEST_PER_ENTRY, MOST_PER_ENTRY = 0.2, 4, 16
+FEWEST_SAMPLED, MOST_SAMPLED = 256, 16_384
+# A long table lends one row in this many, if that is more: a better step then saves dear passes.
+ROWS_PER_SAMPLED = 128
 # The sample's curvature is good to about a tenth, so solving more exactly gains nothing.
 RESIDUAL, MOST_ITERATIONS = 0.1, 100
 # Levenberg and Marquardt's rule: the damping follows the share of the promised gain that is had.
 FIRST_DAMPING, MOST_DAMPING = 0.3, 1e8
+# It multiplies a slope that fades, so less gains nothing, and takes many passes to grow back.
+LEAST_DAMPING = 0.03
 POOR_GAIN, GOOD_GAIN, DAMP_MORE, DAMP_LESS = 0.25, 0.7, 4.0, 1 / 3
 # Differences in the objective under this, for each row, are rounding.
 UNRESOLVED = 1e-13
@@ -31,13 +37,18 @@ def select(condition: Bool[Array, ""], chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def _sample_size(n: int, m: int) -> int:
+    wanted = min(max(int(SAMPLED_SHARE * n), FEWEST_PER_ENTRY * m**2), MOST_PER_ENTRY * m**2)
+    return min(max(wanted, n // ROWS_PER_SAMPLED, FEWEST_SAMPLED), MOST_SAMPLED)
+
+
 def _sample(programme: Programme, at: Pass) -> tuple[Float[Array, "m rows"], Float[Array, " rows"]]:
     """Features, and weights that stand for all rows of weight under 1. The others add no curvature.
 
     Rows are picked at even steps through their shares of the curvature's trace.
     """
     blocks, w = programme.blocks, jnp.where(at.weights < 1, at.weights, 0).ravel()
-    count = min(max(SAMPLE_PER_ENTRY * blocks.width**2, FEWEST_SAMPLED), MOST_SAMPLED)
+    count = _sample_size(blocks.n, blocks.width)
     if count >= blocks.n:
         return blocks.features(jnp.arange(blocks.n)), w[: blocks.n]
     each = (at.scores * blocks.squares).ravel()
@@ -71,7 +82,7 @@ def _conjugate_gradients(
 
 
 def _newton_step(programme: Programme, at: Pass, damping: Scalar) -> tuple[Point, Scalar]:
-    """The next point, and the gain that the quadratic model promises."""
+    """The move, and the gain that the quadratic model promises."""
     (factor, root), (f, w) = unpack(at.point), _sample(programme, at)
     m, rank, tiny = len(factor), rank_of(factor), UNRESOLVED * programme.blocks.n
     y = stacked(lambda cut: cut(factor.T) @ f, m, rank)
@@ -98,7 +109,7 @@ def _newton_step(programme: Programme, at: Pass, damping: Scalar) -> tuple[Point
         matrix, last = unpack(move)
         return pack(times(rough, matrix, rank), last / (mass_slack + 4 * root**2 * w.sum()))
 
-    gradient = pack(at.slope, 2 * at.shortfall * root)
+    gradient = at.gradient
     small = RESIDUAL**2 * (gradient @ inverse(gradient))
 
     def solve(wanted: Point, _: None) -> tuple[Point, Point]:
@@ -107,7 +118,7 @@ def _newton_step(programme: Programme, at: Pass, damping: Scalar) -> tuple[Point
 
     # A flat valley in M is curved in its factor, so a second solve takes back the scores' own bend.
     _, moves = jax.lax.scan(solve, gradient, length=2)
-    return at.point + moves.sum(axis=0), gradient @ moves[0] / 2
+    return moves.sum(axis=0), gradient @ moves[0] / 2
 
 
 class _Climb(NamedTuple):
@@ -129,16 +140,19 @@ def ascend(
 
     def one_pass(state: _Climb) -> _Climb:
         first = state.passes == 0
-        trial, promised = jax.lax.cond(
+        move, promised = jax.lax.cond(
             first,
-            lambda: (start, jnp.zeros(())),
+            lambda: (jnp.zeros_like(start), jnp.zeros(())),
             lambda: _newton_step(programme, state.at, state.damping),
         )
-        new = evaluate(programme, trial)
-        gain = (new.objective - state.at.objective + unresolved) / (promised + unresolved)
+        new = evaluate(programme, jnp.where(first, start, state.at.point + move))
+        # A gain too small for the objective to show is read off the gradients at both ends.
+        by_slopes = (state.at.gradient + new.gradient) @ move / 2
+        gain = new.objective - state.at.objective
+        gain = jnp.where(jnp.abs(gain) > unresolved, gain, by_slopes) / promised
         at = select(first | (gain > 0) | new.finished, new, state.at)
         change = jnp.where(gain > GOOD_GAIN, DAMP_LESS, jnp.where(gain > POOR_GAIN, 1, DAMP_MORE))
-        damping = state.damping * jnp.where(first, 1, change)
+        damping = jnp.maximum(state.damping * jnp.where(first, 1, change), LEAST_DAMPING)
         stuck = (damping > MOST_DAMPING) | (at.steepness < flat * at.excess[-1])
         return _Climb(at, damping, state.passes + 1, stuck)
 

@@ -95,6 +95,10 @@ class Pass(NamedTuple):
         return self.certificate.solved | self.certificate.infeasible
 
     @property
+    def gradient(self) -> Point:
+        return pack(self.slope, 2 * self.shortfall * self.point[-1])
+
+    @property
     def steepness(self) -> Scalar:
         """The length of the slope over the factor's."""
         return jnp.nan_to_num(jnp.linalg.norm(self.slope) / jnp.linalg.norm(self.point[:-1]))

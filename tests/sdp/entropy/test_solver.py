@@ -91,6 +91,12 @@ def test_degree_four_in_blocks_and_panels_takes_few_passes(kind):
     np.testing.assert_allclose(solution.feature_mean, solution.weights @ f / len(f), atol=1e-13)
 
 
+def test_steps_converge_where_the_objective_cannot_show_their_gain():
+    z = np.random.default_rng(0).normal(size=(20_000, 10))
+    z[:1000] *= 6.3 / np.linalg.norm(z[:1000], axis=1, keepdims=True)  # a shell: M has full rank
+    assert solve(z, 1.05, tolerance=1e-5, max_passes=30, throw=False).ok
+
+
 @pytest.mark.parametrize("room", [100, 1, 1e-2])
 def test_mass_constraint_agrees_with_clarabel(room):
     z = rows(4)
