@@ -23,6 +23,12 @@ from dpgauss_jax.data.tables.people import People, without
 from dpgauss_jax.data.tables.source import CHUNK_BYTES, reading
 from dpgauss_jax.data.tables.table import ReadOptions, Remarks, Scan, TableError
 
+# By NumPy's names for them, in either byte order, and Arrow's.
+_NARROW_FLOATS: dict[str, type] = {
+    **dict.fromkeys(("float32", ">f4", "float"), np.float32),
+    **dict.fromkeys(("float16", ">f2", "halffloat"), np.float16),
+}
+
 
 def scan_npy(source: Path | bytes, options: ReadOptions) -> Scan:
     def load() -> np.ndarray:
@@ -39,7 +45,7 @@ def scan_npy(source: Path | bytes, options: ReadOptions) -> Scan:
                 f"got {whole.dtype} with {whole.ndim} axes."
             )
         check_width(whole.shape[1])
-        found = [Column("", "", "numbers", partial(np.asarray, column)) for column in whole.T]
+        found = [Column("", str(c.dtype), "numbers", partial(np.asarray, c)) for c in whole.T]
     used, label, names, notes = _choose(found, options)
     people = People(options.person or "", options.missing)
 
@@ -56,7 +62,7 @@ def scan_npy(source: Path | bytes, options: ReadOptions) -> Scan:
                 block = np.column_stack([block, people.of_numpy(labels)])
             yield np.asarray(block)
 
-    return Scan(names, blocks, len(whole), notes)
+    return Scan(names, blocks, len(whole), notes, floats=_floats(found, used))
 
 
 def scan_arrow(sources: Sequence[Path | bytes], kind: str, options: ReadOptions) -> Scan:
@@ -95,7 +101,11 @@ def scan_arrow(sources: Sequence[Path | bytes], kind: str, options: ReadOptions)
             with guard(source):
                 yield from map(convert, Part(source, kind).batches([*fields, *labels]))
 
-    return Scan(names, blocks, n, notes)
+    return Scan(names, blocks, n, notes, floats=_floats(found, used))
+
+
+def _floats(found: list[Column], used: list[int]) -> list[type]:
+    return [_NARROW_FLOATS.get(found[index].type, float) for index in used]
 
 
 def _choose(

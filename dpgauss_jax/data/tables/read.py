@@ -84,6 +84,10 @@ def scan_table(file: FileLike, options: ReadOptions, progress: bool = False) -> 
         np.array([read_cell(text, mark) or read_either(text) for mark in marks], float)
         for text in options.missing
     ]
+    # In a column of float32, -999.9 is the nearest float32.
+    if scan.floats:
+        with np.errstate(all="ignore"):
+            codes += [np.array([kind(code[0]) for kind in scan.floats], float) for code in codes]
 
     def blocks(remarks: Remarks) -> Iterator[np.ndarray]:
         for block in scan.blocks(remarks):

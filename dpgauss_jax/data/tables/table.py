@@ -90,6 +90,8 @@ class Scan(NamedTuple):
     detected: tuple[str, ...] = ()
     marks: Sequence[str] = ()
     """Each column's decimal mark, if its cells are text."""
+    floats: Sequence[type] = ()
+    """The float to which each column's cells were rounded, if they have a type."""
 
 
 def left_open(options: ReadOptions, fields: Iterable[str]) -> tuple[str, ...]:

@@ -82,3 +82,13 @@ def test_only_a_workbook_has_a_layout_to_detect():
     assert read_table(saved(FRAME.to_parquet)).detected == ()
     assert read_table(saved(FRAME.to_excel)).detected == ("--columns", "--header", "--decimal")
     assert "--sheet" in read_table(workbook(data=[["a"], [1]])).detected
+
+
+@pytest.mark.parametrize("kind", [np.float16, np.float32, np.float64])
+def test_a_missing_code_is_rounded_as_its_column_was(kind):
+    frame = pd.DataFrame({"a": np.array([-999.9, 1], kind), "b": [-1000, 10**8]})
+    options = ReadOptions(missing=("-999.9", "99999999"))
+    for write in (frame.to_parquet, lambda file: np.save(file, frame.to_records(index=False))):
+        assert_array_equal(read_table(saved(write), options).values, [[np.nan, -1000], [1, 10**8]])
+    plain = saved(lambda file: np.save(file, frame["a"].to_numpy()))
+    assert_array_equal(read_table(plain, options).values, [[np.nan], [1]])
