@@ -97,9 +97,9 @@ class Grid:
                 if not is_declared(self.options):
                     raise TableError(f"The line {listed([' '.join(record)])} names {_APPENDED}")
                 # With a name in the label's place it is nobody's row, and below it cells would
-                # pass for labels unseen.
-                labels = [] if self.label is None else record[self.label : self.label + 1]
-                if any(tidy(cell).casefold() in self._places for cell in labels):
+                # pass for labels unseen. One name alone may be somebody's label.
+                named = [i for i, c in enumerate(record) if tidy(c).casefold() in self._places]
+                if self.label in named and len(named) > 1:
                     raise TableError(f"A line names {_APPENDED}")
                 remarks["Found ", "line", f" naming {_APPENDED}"] += 1
             if (

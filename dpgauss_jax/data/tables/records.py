@@ -16,7 +16,7 @@ NO_DELIMITER = "\x1f"
 # Stands for a line break in a quoted cell, so that every row is one line. It is white space too.
 JOINED_BREAK = "\v"
 
-_WORD = re.compile(r'"[^"]*"|\S+')
+_WORD = re.compile(r'"[^"]*(?:""[^"]*)*"\S*|\S+')
 
 
 def is_blank(record: Record) -> bool:
@@ -31,14 +31,18 @@ def is_comment(record: Record) -> bool:
 
 
 def split_cells(row: str, delimiter: str) -> Record:
-    spaced = delimiter == WHITE_SPACE
-    if spaced and row.startswith("# ") and row[2:].strip():
+    if delimiter == WHITE_SPACE and row.startswith("# ") and row[2:].strip():
         # NumPy writes a header as a comment, and the mark is no column.
         first, *others = row[2:].split()
         return [f"# {first}", *others]
+    return split_row(row, delimiter)
+
+
+def split_row(row: str, delimiter: str) -> Record:
+    """`split_cells` for a line that cannot be a header, so that `#` is a cell like any other."""
     if '"' in row and not leaves_quote_open(row, delimiter):
         return split_quoted(row, delimiter)
-    return row.split(None if spaced else delimiter) or [""]
+    return row.split(None if delimiter == WHITE_SPACE else delimiter) or [""]
 
 
 def split_quoted(row: str, delimiter: str) -> Record:
@@ -68,7 +72,9 @@ def split_aligned(row: str, header: str, width: int) -> Record:
         record[column] = word[0]
     blank = (span for span, cell in zip(names, record, strict=True) if not cell)
     crowded = any(row[max(start - 1, 0) : end + 1].strip() for start, end in blank)
-    return [] if crowded or len(labels) > 1 or not names else [*labels, *record]
+    if crowded or len(labels) > 1 or not names:
+        return []
+    return [split_row(word, WHITE_SPACE)[0] for word in (*labels, *record)]
 
 
 @functools.lru_cache(1)

@@ -75,6 +75,8 @@ def _rows(sheet: Any) -> list[Row]:
 
 
 def _as_cell(value: Any) -> str:
+    # A writer may store 7 as 7.0, and as a label or a name they must be spelled alike.
+    value = int(value) if isinstance(value, float) and value.is_integer() else value
     is_number = isinstance(value, int | float) and not isinstance(value, bool)
     return Typed(value) if is_number else str(value)
 

@@ -29,6 +29,7 @@ from dpgauss_jax.data.tables.records import (
     split_aligned,
     split_cells,
     split_quoted,
+    split_row,
 )
 from dpgauss_jax.data.tables.source import File
 from dpgauss_jax.data.tables.survey import Sample
@@ -175,7 +176,7 @@ class _Text:
         """No moved cell may pass for a label, nor a label for data. The first cannot move."""
         if leaves_quote_open(row, self.delimiter):
             return split_quoted(row, self.delimiter)[:1]
-        record, width = split_cells(row, self.delimiter), self.layout.width
+        record, width = split_row(row, self.delimiter), self.layout.width
         if self.delimiter == WHITE_SPACE and len(record) < width:
             return split_aligned(row, self.header, width)
         return record[:1] if len(record) > width else record

@@ -161,6 +161,27 @@ def test_a_label_that_has_moved_is_no_data(either_parser):
     assert np.isnan(read("who,a,b\nr1,77,3,\nr2,77,4,\n").values).all()
 
 
+@pytest.mark.parametrize("label", ['"Ann"', '"Ann Lee"', '"A ""B"" C"'])
+def test_a_label_loses_its_quotes_in_a_short_row_too(label):
+    table = read(f"{'who':12}a b\n{label:12}1 2\n{label:12}3\n")
+    assert_array_equal(table.person, [0, 0])
+    assert_array_equal(table.values, [[1, 2], [3, NAN]])
+
+
+def test_a_hash_between_spaces_moves_no_cell_into_the_labels_place():
+    rows = 'tag who note a\nx Eve y 1\n# Eve "Bo z" 2\nx Bo y 3\n'
+    assert_array_equal(read(rows, columns=("a",)).person, [0, 0, 1])
+
+
+def test_a_label_that_is_a_columns_name_stops_nothing(either_parser):
+    assert_array_equal(read("who,x\nW,1\nX,\nX,refused\n").person, [0, 1, 1])
+
+
+def test_a_whole_number_in_a_sheet_is_one_label_however_it_is_stored():
+    frame = pd.DataFrame({"who": [1e16, str(10**16)], "a": [1, 2]})
+    assert_array_equal(read(xlsx(frame)).person, [0, 0])
+
+
 def test_a_blank_label_between_spaces_is_no_label():
     assert_array_equal(read("who  a town\n p1  1 Bath\n       York\n").person, [0, NAN])
 
