@@ -29,6 +29,8 @@ T = TypeVar("T")
 
 # Ruling these out first halves the time of a small fit.
 _PLAIN = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool})
+# Thinner or more bands of a product lose more in efficiency than they save.
+_BAND_ROWS, _MOST_BANDS = 128, 4
 
 
 def on_jax(tree: Any) -> bool:
@@ -79,11 +81,34 @@ def leading_zeros(words: Any) -> Int[Array, "..."]:
 
 
 def histogram(bins: Int[Array, "..."], weights: Any, size: int) -> Float[Array, " size"]:
-    """The total weight in each bin. Every bin must be under `size`."""
-    weights = xp.broadcast_to(weights, bins.shape).astype(np.float64).ravel()
-    if on_jax((bins, weights)):
-        return jnp.zeros(size).at[bins.ravel()].add(weights)
-    return np.bincount(bins.ravel(), weights, size)
+    """The total weight in each bin, or the count if `weights` is None. Bins are under `size`."""
+    if weights is not None:
+        weights = xp.broadcast_to(weights, bins.shape).astype(np.float64)
+    if not on_jax((bins, weights)):
+        return np.bincount(bins.ravel(), None if weights is None else weights.ravel(), size).astype(
+            np.float64
+        )
+    weights = np.int32(1) if weights is None else weights
+    found = jnp.zeros(size, weights.dtype).at[bins].add(weights, wrap_negative_indices=False)
+    return found.astype(np.float64)
+
+
+def count_below(edges: Float[Array, " k"], values: Float[Array, " n"]) -> Int[Array, " n"]:
+    """How many of the edges each value exceeds, from 0 to k whatever they are."""
+    # XLA sums up to 32 terms in one loop, and stores any more first.
+    runs = (edges[start : start + 32, None] for start in range(0, len(edges), 32))
+    return sum(xp.sum(values > run, axis=0, dtype=np.int32) for run in runs)
+
+
+def gram(vectors: Float[Array, "k n"]) -> Float[Array, "k k"]:
+    """`vectors @ vectors.T`, of which only the upper triangle may be used."""
+    k = len(vectors)
+    if k < _BAND_ROWS * 2 or not on_jax(vectors):
+        return vectors @ vectors.T
+    # XLA does not use the symmetry, so bands leave out most of the lower triangle.
+    step = max(_BAND_ROWS, -(-k // _MOST_BANDS))
+    bands = {top: vectors[top : top + step] @ vectors[top:].T for top in range(0, k, step)}
+    return jnp.concatenate([jnp.pad(band, ((0, 0), (top, 0))) for top, band in bands.items()])
 
 
 def running_max(values: Float[Array, "... k"]) -> Float[Array, "... k"]:

@@ -87,9 +87,7 @@ def _exchanged(name: str, value: Any) -> Any:
     try:
         return np.from_dlpack(value)
     except (BufferError, RuntimeError, TypeError) as error:
-        raise TypeError(
-            f"{name} cannot be read by DLPack: copy it to the CPU"
-        ) from error
+        raise TypeError(f"{name} cannot be read by DLPack: copy it to the CPU") from error
 
 
 def numeric_frame(value: Any) -> np.ndarray | None:

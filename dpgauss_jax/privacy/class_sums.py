@@ -31,6 +31,9 @@ class ClassSums(Statistic):
         sums = members @ into_unit_ball(z, squared_norm, self.radius).T
         return xp.concatenate([xp.sum(members, axis=1, keepdims=True), sums], axis=1).ravel()
 
+    def for_accelerator(self) -> "ClassSums":
+        return dataclasses.replace(self, view=self.view.for_accelerator())
+
     @property
     def sensitivity(self) -> Sensitivity:
         k = len(self.view.matrix)

@@ -70,8 +70,22 @@ class Statistic(eqx.Module):
 
     def for_accelerator(self) -> "Statistic":
         """Nearly the same sum, with the same sensitivity and no large product in float64."""
-        if not hasattr(self, "view"):
-            return self
+        return self
+
+
+class Viewed(Statistic):
+    """A statistic of what `view` makes of the rows. Those tallied together share one's work."""
+
+    view: eqx.AbstractVar[Any]
+
+    @abstractmethod
+    def of(self, z: Array, squared_norm: Array, weight: Array) -> Float[Array, " size"]:
+        """The sum over rows that have been through the view."""
+
+    def block_sum(self, block: Float[Array, "rows d"], valid: Present) -> Float[Array, " size"]:
+        return self.of(*self.view(block, valid))
+
+    def for_accelerator(self) -> "Statistic":
         return dataclasses.replace(self, view=self.view.for_accelerator())  # type: ignore[call-arg]
 
 
@@ -104,12 +118,17 @@ def screen(block: Array, present: Present = np.True_) -> tuple[Float[Array, "row
 
 
 class _BlockTotals(eqx.Module):
-    statistics: tuple[Statistic, ...]
+    statistics: tuple[Any, ...]
     step: float = eqx.field(static=True)
+    one_view: bool = eqx.field(static=True)
 
     def __call__(self, block: Array, present: Present) -> tuple[Array, ...]:
         block, valid = screen(block, present)
-        sums = (statistic.block_sum(block, valid) for statistic in self.statistics)
+        if self.one_view:
+            seen = self.statistics[0].view(block, valid)
+            sums = [statistic.of(*seen) for statistic in self.statistics]
+        else:
+            sums = [statistic.block_sum(block, valid) for statistic in self.statistics]
         return tuple(xp.round(value / self.step).astype(np.int64) for value in sums)
 
 
@@ -121,10 +140,11 @@ def tally(rows: Rows, *statistics: Statistic) -> tuple[Total, ...]:
     """
     # The total stays under 2^61 steps, and noise of up to 2^21 sensitivities fits beside it.
     step = 2.0 ** -min(40, 61 - math.ceil(math.log2(max(rows.n, 2))))
+    one_view = all(isinstance(s, Viewed) and s.view is statistics[0].view for s in statistics)  # type: ignore[attr-defined]
     large = rows.d >= _WIDE and rows.n * rows.d > UNCOMPILED_CELLS
     if on_accelerator() and large and not rows.by_person:
         statistics = tuple(statistic.for_accelerator() for statistic in statistics)
-    sums = to_host(rows.sum(_BlockTotals(statistics, step)))
+    sums = to_host(rows.sum(_BlockTotals(statistics, step, one_view)))
     return tuple(
         Total(steps, step, statistic.sensitivity)
         for steps, statistic in zip(sums, statistics, strict=True)

@@ -12,11 +12,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from dpgauss_jax.backend import Array, bitcast, branch, histogram, xp
+from dpgauss_jax.backend import Array, bitcast, branch, count_below, gram, histogram, xp
 from dpgauss_jax.data.rows import Present
 from dpgauss_jax.once import once
 from dpgauss_jax.precision import is_traced
-from dpgauss_jax.privacy.door import Sensitivity, Statistic
+from dpgauss_jax.privacy.door import Sensitivity, Statistic, Viewed
 from dpgauss_jax.privacy.noise import BallNoise, CubeNoise, LaplaceNoise, WishartNoise
 from dpgauss_jax.privacy.products import QUANTUM, SingleMatrix, exact_gram, in_single, quantised
 from dpgauss_jax.symmetric import smat, svec
@@ -115,9 +115,14 @@ class View(eqx.Module):
         return Seen(z, squared_norm, once(weight))
 
 
+def _shrinkage(squared_norm: Array, radius: Array) -> Array:
+    """The floor keeps underflow out of the bound."""
+    return xp.sqrt(1 / xp.fmax(xp.fmax(squared_norm, radius**2), 2.0**-900))
+
+
 def into_unit_ball(z: Array, squared_norm: Array, radius: Array) -> Array:
-    """Columns clipped to `radius` and divided by it. The floor keeps underflow out of the bound."""
-    return z * (1 / xp.sqrt(xp.fmax(xp.fmax(squared_norm, radius**2), 2.0**-900)))
+    """Columns clipped to `radius` and divided by it."""
+    return z * _shrinkage(squared_norm, radius)
 
 
 def form_scores(form: Float[Array, "k+1 k+1"], z: Float[Array, "k rows"]) -> Float[Array, " rows"]:
@@ -125,12 +130,11 @@ def form_scores(form: Float[Array, "k+1 k+1"], z: Float[Array, "k rows"]) -> Flo
     return form[0, 0] + xp.sum(z * (form[1:, 1:] @ z + 2 * form[1:, :1]), axis=0)
 
 
-def _sliced_sums(u: Array, weight: Array) -> tuple[Array, Array, Array]:
-    """The weighted sums of 1, u and u u^T, all three for one slightly shortened u."""
-    root = once(xp.minimum(xp.sqrt(weight), 1.0))
-    counts = quantised(u * root)
+def _sliced_sums(v: Array, root: Array) -> tuple[Array, Array]:
+    """The sums of root v and v v^T, both for one slightly shortened v."""
+    counts = quantised(v)
     second = exact_gram(counts).astype(np.float64) * QUANTUM**2
-    return xp.sum(root * root), counts.astype(np.float64) @ root * QUANTUM, second
+    return counts.astype(np.float64) @ root * QUANTUM, second
 
 
 def moments_sensitivity(side: int) -> Sensitivity:
@@ -171,10 +175,13 @@ def _exactly_summable(weights: Array) -> Array:
     return xp.floor(weights * 2.0**40) * 2.0**-40
 
 
-def _histograms(bins: Array, weights: Array, width: int) -> Array:
-    """Row j of `bins` says where each table row falls in histogram j."""
-    flat = xp.clip(bins, 0, width - 1) + width * np.arange(len(bins))[:, None]
-    return histogram(flat, weights, width * len(bins))
+def _histograms(bins: Int[Array, "rows k"], weights: Array, width: int) -> Array:
+    """Column j of `bins` says where each row falls in histogram j."""
+    size = width * bins.shape[1]
+    flat = xp.clip(bins, 0, width - 1) + np.arange(0, size, width, dtype=np.int32)
+    if weights.dtype == bool:  # a spare bin saves copying a weight for each cell
+        return histogram(once(xp.where(weights[:, None], flat, size)), None, size + 1)[:size]
+    return histogram(flat, weights[:, None], size)
 
 
 class Count(Statistic):
@@ -204,15 +211,18 @@ class Magnitudes(Statistic):
     gaps: bool = eqx.field(static=True, default=False)
 
     def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
-        bits, shift = bitcast(block.T, np.int64), self.shift[:, None]
+        bits, width = bitcast(block, np.int64), MAGNITUDE_BINS + self.gaps
         rank = bits & np.iinfo(np.int64).max
-        offset = rank - self.start[:, None]
-        step = xp.clip(offset >> shift, -1, WINDOW_STEPS)
-        outward = xp.clip(2 * step + (offset != step << shift) + 2, 1, MAGNITUDE_BINS // 2)
-        bins = MAGNITUDE_BINS // 2 + xp.where(rank == 0, 0, xp.where(bits < 0, -outward, outward))
-        bins = xp.where(block.T == ABSENT, MAGNITUDE_BINS, bins) if self.gaps else bins
-        weights = row_shares(valid) * self.wanted[:, None]
-        return _histograms(bins, weights, MAGNITUDE_BINS + self.gaps)
+        # Unsigned shifts are the ones that a CPU does on whole vectors.
+        offset, shift = bitcast(rank - self.start, np.uint64), self.shift.astype(np.uint64)
+        rounded_up = offset + ((np.uint64(1) << shift) - np.uint64(1))
+        half_steps = bitcast((offset >> shift) + (rounded_up >> shift), np.int64)
+        half_steps = xp.clip(half_steps, 0, 2 * WINDOW_STEPS).astype(np.int32)
+        outward = xp.where(rank < self.start, 1, half_steps + 2) * (rank != 0)
+        bins = MAGNITUDE_BINS // 2 + xp.where(bits < 0, -outward, outward)
+        bins = xp.where(block == ABSENT, MAGNITUDE_BINS, bins) if self.gaps else bins
+        counts = _histograms(bins, row_shares(valid) if valid.ndim == 2 else valid, width)
+        return (counts.reshape(-1, width) * self.wanted[:, None]).ravel()
 
     @property
     def sensitivity(self) -> Sensitivity:
@@ -220,7 +230,7 @@ class Magnitudes(Statistic):
         return histograms_sensitivity(count, (MAGNITUDE_BINS + self.gaps) * len(self.wanted))
 
 
-class Norms(Statistic):
+class Norms(Viewed):
     """A histogram of squared norms, in which a row is shared between the two knots around it.
 
     The shares keep the row's mean position, so the histogram gives exactly what clipping at any
@@ -230,10 +240,9 @@ class Norms(Statistic):
     view: View
     knots: Float[Array, " knots"]
 
-    def block_sum(self, block: Block, valid: Valid) -> Float[Array, " knots"]:
-        _, squared_norm, weight = self.view(block, valid)
-        below = once(xp.sum(squared_norm >= self.knots[1:-1, None], axis=0, dtype=np.int32))
-        low, high = xp.take(self.knots, below), xp.take(self.knots, below + 1)
+    def of(self, z: Array, squared_norm: Array, weight: Array) -> Float[Array, " knots"]:
+        below = once(count_below(self.knots[1:-1], squared_norm))
+        low, high = (xp.take(self.knots, below + side, mode="clip") for side in (0, 1))
         weight, part = _exactly_summable(weight), (squared_norm - low) / (high - low)
         upper = once(_exactly_summable(weight * xp.fmin(xp.fmax(part, 0.0), 1.0)))
         size = len(self.knots)
@@ -244,7 +253,7 @@ class Norms(Statistic):
         return norms_sensitivity(len(self.knots))
 
 
-class TailCounts(Statistic):
+class TailCounts(Viewed):
     """For each level, the weight of the rows whose squared norm exceeds it.
 
     A single entry has the sensitivity `COUNT`.
@@ -253,8 +262,7 @@ class TailCounts(Statistic):
     view: View
     levels: Float[Array, " levels"]
 
-    def block_sum(self, block: Block, valid: Valid) -> Float[Array, " levels"]:
-        _, squared_norm, weight = self.view(block, valid)
+    def of(self, z: Array, squared_norm: Array, weight: Array) -> Float[Array, " levels"]:
         return xp.sum(xp.where(squared_norm > self.levels[:, None], weight, 0.0), axis=1)
 
     @property
@@ -262,14 +270,13 @@ class TailCounts(Statistic):
         return COUNT if len(self.levels) == 1 else sides_sensitivity(len(self.levels))
 
 
-class VectorSum(Statistic):
+class VectorSum(Viewed):
     """The total weight, then the weighted sum of z clipped to `radius` and divided by it."""
 
     view: View
     radius: Float[Array, ""]
 
-    def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
-        z, squared_norm, weight = self.view(block, valid)
+    def of(self, z: Array, squared_norm: Array, weight: Array) -> Float[Array, " size"]:
         total = into_unit_ball(z, squared_norm, self.radius) @ weight
         return xp.concatenate([xp.sum(weight)[None], total])
 
@@ -283,7 +290,7 @@ class VectorSum(Statistic):
         return value[0], value[1:] * self.radius
 
 
-class Moments(Statistic):
+class Moments(Viewed):
     """The weighted sum of [[1, a u^T], [a u, u u^T]], as an `svec`.
 
     u is z clipped to `radius` and scaled to norm at most sqrt(1 - a^2). This is the outer product
@@ -304,18 +311,13 @@ class Moments(Statistic):
         anchor = xp.fmin(xp.fmax(self.anchor, 0.0), 0.5)
         return xp.sqrt(anchor * (1 - anchor)), 1 - anchor
 
-    def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
-        z, squared_norm, weight = self.view(block, valid)
-        u = into_unit_ball(z, squared_norm, self.radius)
-        if self.sliced:
-            count, first, second = _sliced_sums(u, weight)
-        else:
-            whole = self.view.trim is None and valid.ndim == 1  # then a dropped u is 0
-            weighted = u if whole else u * weight
-            count, first, second = xp.sum(weight), u @ weight, weighted @ u.T
+    def of(self, z: Array, squared_norm: Array, weight: Array) -> Float[Array, " size"]:
+        root = once(xp.minimum(xp.sqrt(weight), 1.0))
+        u = z * once(root * _shrinkage(squared_norm, self.radius))
+        first, second = _sliced_sums(u, root) if self.sliced else (u @ root, gram(u))
         first_scale, second_scale = self._split()
         first = math.sqrt(2) * first_scale * first
-        return xp.concatenate([count[None], first, second_scale * svec(second)])
+        return xp.concatenate([xp.sum(root * root)[None], first, second_scale * svec(second)])
 
     @property
     def sensitivity(self) -> Sensitivity:
@@ -334,7 +336,7 @@ class Moments(Statistic):
         return value[0], value[1 : k + 1] * first, smat(value[k + 1 :]) * second
 
 
-class Pull(Statistic):
+class Pull(Viewed):
     """The weighted sum of s u u^T, as an `svec`.
 
     u is (1, z), clipped to the length that it has at `radius` and divided by that. s is the row's
@@ -357,15 +359,12 @@ class Pull(Statistic):
         u = into_unit_ball(u, 1 + squared_norm, xp.sqrt(self.unit))
         return svec((u * signed) @ u.T)
 
-    def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
-        return self.of(*self.view(block, valid))
-
     @property
     def sensitivity(self) -> Sensitivity:
         return pull_sensitivity(len(self.form))
 
 
-class Profiles(Statistic):
+class Profiles(Viewed):
     """A weighted histogram of the rows' scores under each form, flattened.
 
     A score falls in the bin whose number is how many of the form's `edges` it exceeds.
@@ -375,14 +374,13 @@ class Profiles(Statistic):
     forms: Float[Array, "count k+1 k+1"]
     edges: Float[Array, "count bins-1"]
 
-    def of(self, scores: Float[Array, "count rows"], weight: Array) -> Float[Array, " size"]:
+    def of_scores(self, scores: Float[Array, "count rows"], weight: Array) -> Float[Array, " size"]:
         """The sum over rows with these scores."""
-        bins = once(xp.sum(scores[:, None] > self.edges[..., None], axis=1, dtype=np.int32))
+        bins = once(xp.stack(list(map(count_below, self.edges, scores)), axis=1))
         return _histograms(bins, _exactly_summable(weight), self.edges.shape[1] + 1)
 
-    def block_sum(self, block: Block, valid: Valid) -> Float[Array, " size"]:
-        z, _, weight = self.view(block, valid)
-        return self.of(xp.stack([form_scores(form, z) for form in self.forms]), weight)
+    def of(self, z: Array, squared_norm: Array, weight: Array) -> Float[Array, " size"]:
+        return self.of_scores(xp.stack([form_scores(form, z) for form in self.forms]), weight)
 
     @property
     def sensitivity(self) -> Sensitivity:

@@ -30,7 +30,7 @@ def _thinner(factor: int) -> Bug:
     return Bug(f"noise over {factor}", door.Total, "bound", lambda *given: bound(*given) / factor)
 
 
-_UNCLIPPED = Bug("no clipping", statistics, "into_unit_ball", lambda z, _, radius: z / radius)
+_UNCLIPPED = Bug("no clipping", statistics, "_shrinkage", lambda _, radius: 1 / radius)
 _EVERY_ROW = Bug("rows not averaged", statistics, "row_shares", lambda valid: valid.ravel() * 1.0)
 # As if the stable method's features lay in the unit ball.
 _OVER_N = Bug("sensitivity 2 / n", stable, "feature_mean_sensitivity", lambda plan, _: 2 / plan.n)

@@ -35,7 +35,7 @@ class Belief(NamedTuple):
     distortion: Float[Array, ""] = np.float64(0)
     # Whether the last reading left the frame nothing to gain from another.
     settled: Bool[Array, ""] = np.False_
-    # The largest factor by which it changed a column's variance.
+    # The largest factor by which it changed a column's variance, less a harmless shrinking.
     change: Float[Array, ""] = np.float64(np.inf)
 
     @classmethod
@@ -98,9 +98,9 @@ class Belief(NamedTuple):
             mean_noise=xp.sqrt(xp.mean(mean_variances / noise)),
             distortion=reading.distortion,
         )
-        return combined._whitened(mean, pure)
+        return combined._whitened(mean, pure, xp.where(problem.gaussian, TUNING.overrated, 1.0))
 
-    def _whitened(self, mean: Vector, pure: bool) -> "Belief":
+    def _whitened(self, mean: Vector, pure: bool, harmless: Array) -> "Belief":
         d, axes = len(mean), self.axes
         edge = spectral_factor(d, pure)
         # In these coordinates the noise is 1 in every entry.
@@ -131,7 +131,7 @@ class Belief(NamedTuple):
             noise=1 / scales,
             expected=from_spectrum(variances, axes @ vectors),
             settled=xp.all(values > xp.minimum(TUNING.resolved * edge, expected)),
-            change=xp.max(xp.maximum(ratios, 1 / ratios)),
+            change=xp.max(xp.maximum(ratios, 1 / (ratios * harmless))),
         )
 
     def _recentred(self, mean: Vector, reading: Reading) -> "Belief":

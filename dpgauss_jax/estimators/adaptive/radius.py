@@ -40,7 +40,8 @@ def _balanced(tail: Tail, problem: Problem, account: Account, share: Scalar, gue
         # Real tails are heavier than expected, so the widest of the good radii is the safest.
         return xp.max(xp.where(errors <= TUNING.widening * xp.min(errors), levels, 0.0))
     best = xp.take(levels, xp.argmin(errors))
-    return xp.where(felt(guess) <= TUNING.worth_a_pass * xp.min(errors), guess, best)
+    worth = xp.where(last | ~problem.gaussian, TUNING.worth_a_pass, TUNING.worth_an_early_pass)
+    return xp.where(felt(guess) <= worth * xp.min(errors), guess, best)
 
 
 def _outlying(tail: Tail, problem: Problem) -> Float[Array, ""]:

@@ -80,10 +80,11 @@ class Rounds(NamedTuple):
         whole = xp.where(last, account.remaining, progress.pace)
         expected = Tail.expected(problem.d, progress.belief.mean_square)
         guess = squared_radius_for(expected, problem, account, whole)
-        view = View(frame.centre, frame.whiten, row_by_row if problem.robust else None)
-        norms = Norms(view, expected.knots)
-        moments = () if problem.wide else (self._statistic(frame, guess, last),)
-        counts, *totals = tally(self.rows, norms, *moments)
+        moments = self._statistic(frame, guess, last)
+        # The radius must be read from all the rows, the trimmed ones too.
+        view = View(frame.centre, frame.whiten, row_by_row) if problem.robust else moments.view
+        statistics = Norms(view, expected.knots), *([] if problem.wide else [moments])
+        counts, *totals = tally(self.rows, *statistics)
         share = problem.norms_share(account, whole, last)
         noisy, account = account.release(counts, share, "radius")
         tail = expected.seen(problem, noisy, account)

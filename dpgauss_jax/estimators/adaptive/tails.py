@@ -57,15 +57,18 @@ class Tail(NamedTuple):
         parts, noise = noisy.value / problem.usable, noisy.deviation / problem.usable
         laws = norm_laws(problem.d)
         # Only the thin end needs a law, so all counts that are plainly visible count as equal.
-        seen, expected = (xp.minimum(p, TUNING.visible * noise) for p in (parts, laws.candidates))
-        variance = noise**2 + (TUNING.misfit * expected) ** 2
+        counts = parts[:, None], np.ascontiguousarray(laws.candidates.T)
+        seen, expected = (xp.clip(p / noise, -TUNING.visible, TUNING.visible) for p in counts)
+        variance = 1 + (TUNING.misfit * expected) ** 2
         # Student's t, since a table of a few distinct rows fits no law at some knots.
         degrees = TUNING.misfit_degrees
-        misfits = (degrees + 1) * xp.log1p((seen - expected) ** 2 / variance / degrees)
-        misfits = (misfits + xp.log(variance)) / 2
+        misfits = (1 + (seen - expected) ** 2 / variance / degrees) ** ((degrees + 1) // 2)
         usual = xp.minimum(xp.take(laws.knots, xp.argmax(parts)), 1.0)
-        upper = laws.knots >= TUNING.upper_from * usual
-        fit = laws.log_prior - misfits @ upper.astype(np.float64)
+        upper = laws.knots[:, None] >= TUNING.upper_from * usual
+        misfits = xp.where(upper, misfits * xp.sqrt(variance), 1.0)
+        # One logarithm for each half of the knots is far quicker than one for each knot.
+        halves = misfits[: len(parts) // 2], misfits[len(parts) // 2 :]
+        fit = laws.log_prior - sum(xp.log(xp.prod(half, axis=0)) for half in halves)
         weights = xp.exp(fit - xp.max(fit))
         law = weights / xp.sum(weights) @ laws.candidates
         smooth = law + law**2 / (law**2 + noise**2) * (parts - law)

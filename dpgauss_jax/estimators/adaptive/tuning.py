@@ -100,6 +100,8 @@ class Tuning:
     most_rounds: int = 64
     # A round is worth its share s if a variance may be off by a factor of 1 + this times sqrt(s).
     steady: float = 1.8
+    # Histograms overrate a Gaussian's variance by up to this factor, which one round mends.
+    overrated: float = 2.0
     # While such rounds follow one another, each spends this many times more.
     escalation: float = 2.0
     # The part of a row's squared norm given to the mean, times sqrt(d + 2). It levels the errors.
@@ -161,11 +163,11 @@ class Tuning:
     tail_prior: float = -0.15
     shift_prior: tuple[float, float] = (-0.5, 1.5)
     # Laws are fitted from this part of the usual norm up, to counts capped at this many deviations.
-    # A count may miss its law by this part, with errors that follow Student's t of these degrees.
+    # A count may miss its law by this part, with errors that follow Student's t of these (odd) degrees.
     upper_from: float = 0.4
     visible: float = 10.0
     misfit: float = 0.25
-    misfit_degrees: float = 5.0
+    misfit_degrees: int = 5
     # A count that noise would give less often than this is believed, whatever the laws say.
     spike_chance: float = 1e-5
     # A tail is continued to this many times the farthest squared norm that shows.
@@ -182,10 +184,12 @@ class Tuning:
     # The last radius never makes an entry's noise more than this part of a variance.
     most_noise: float = 0.5
     # On Gaussian rows, error under this part of the sampling error is not felt. The widest radius
-    # within the first factor of the least error is tried, and another pass must gain the second.
+    # within the first factor of the least error is tried, and another pass must gain the second,
+    # or before the last round the third.
     unfelt: float = 0.5
     widening: float = 1.005
     worth_a_pass: float = 1.02
+    worth_an_early_pass: float = 1.5
 
     # Rounds run on a sample of at least this many rows, if that is at most a third.
     least_sample: int = 120_000

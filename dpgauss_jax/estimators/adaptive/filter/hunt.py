@@ -134,7 +134,7 @@ def _look(
     share = account.share_for(statistic.sensitivity, aim)
     share = xp.clip(share, FILTER.least_bin_share, FILTER.most_bin_shares[account.pure])
     noisy, account = account.measure(scene.rows, statistic, share, "outliers")
-    refilled = statistic.of(scores, scene.missing).reshape(len(forms), -1)
+    refilled = statistic.of_scores(scores, scene.missing).reshape(len(forms), -1)
     counts = noisy.value.reshape(refilled.shape) + refilled
     scatter = 1 + scene.total / len(scene.missing)
     seen = cuts.Histograms(statistic.edges, counts, refilled, noisy.deviation**2, scatter)
