@@ -1,19 +1,21 @@
 """The tables of docs/auditing.md: every check in the catalogue, and the cost of safe noise.
 
-python bench/audit.py [statistics] [scores] [mechanisms] [methods] [planted] [noise]
+python bench/audit.py [statistics] [scores] [mechanisms] [methods] [replays] [planted] [noise]
 """
 
 import argparse
+import functools
 import math
 import sys
 
 from dpgauss_jax.audit import WorstPair, checks
+from dpgauss_jax.audit.catalogue import replays
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.grid import added_deviation
 from dpgauss_jax.privacy.noise import GaussianNoise
 from dpgauss_jax.privacy.statistics import moments_sensitivity
 
-GROUPS = ("statistics", "scores", "mechanisms", "methods", "planted")
+GROUPS = ("statistics", "scores", "mechanisms", "methods", "replays", "planted")
 FINAL_SHARE, STEP = 0.75, 2.0**-40
 
 
@@ -38,17 +40,29 @@ def run_group(group, seed, effort):
     searches = group in ("statistics", "scores")
     if searches:
         header("Found over claimed", "float32", "float64")
+    elif group == "replays":
+        header("Fit", "Releases", "Allowed", "Loss", "Planted bug", "Its loss")
     elif group == "planted":
         header("Planted bug", "Quantity", "Claimed", "Measured")
     else:
         header("Audit", "Trials", "Claimed ε, δ", "Measured ε", "Claimed μ", "Measured μ")
     failures = 0
-    for check in (check for check in checks() if check.group == group):
+    for check in (
+        check for check in checks() if check.group == group and ", in " not in check.name
+    ):
         types = ("float32", "float64") if searches else ("float64",)
         findings = [check.run(seed=seed, dtype=dtype, effort=effort) for dtype in types]
         passed, first = all(map(check.passed, findings)), findings[0]
         if searches:
             cells = [f"{finding.ratio:.4f}" for finding in findings]
+        elif group == "replays":
+            bug = replays.SETUPS[check.name].bug.name
+            planted = check._replace(attack=functools.partial(check.attack, bug=True)).run(
+                seed=seed
+            )
+            passed &= planted.violated
+            cells = [str(first.releases), f"{first.allowed:.2f}", f"{first.loss:.2f}", bug]
+            cells.append(f"{planted.loss:,.1f}")
         elif group != "planted":
             cells = audit_cells(first)
         elif isinstance(first, WorstPair):

@@ -106,7 +106,7 @@ def test_a_traced_wide_release_adds_only_the_product_to_fall_back_on(monkeypatch
     with float64_scope():
         x = jax.ShapeDtypeStruct((4 * MAX_BLOCK_ROWS, 256), jnp.float32)
         text = for_cuda(run, x, np.eye(256), KEY)
-    assert large_products(text, 256) == {"f32": 1, "i8": 6, "f64": 1} and "stablehlo.case" in text
+    assert large_products(text, 256) == {"f32": 1, "i8": 6, "f64": 1}
 
 
 def test_a_wide_fit_on_a_gpu_sums_its_moments_in_int8(monkeypatch):

@@ -132,6 +132,11 @@ class _BlockTotals(eqx.Module):
         return tuple(xp.round(value / self.step).astype(np.int64) for value in sums)
 
 
+def products_dominate(rows: Rows) -> bool:
+    """Whether a pass is mostly matrix products, so that cheaper arithmetic is worth compiling."""
+    return rows.d >= _WIDE and rows.n * rows.d > UNCOMPILED_CELLS and not rows.by_person
+
+
 def tally(rows: Rows, *statistics: Statistic) -> tuple[Total, ...]:
     """Sum each statistic over the rows, in one pass.
 
@@ -141,8 +146,7 @@ def tally(rows: Rows, *statistics: Statistic) -> tuple[Total, ...]:
     # The total stays under 2^61 steps, and noise of up to 2^21 sensitivities fits beside it.
     step = 2.0 ** -min(40, 61 - math.ceil(math.log2(max(rows.n, 2))))
     one_view = all(isinstance(s, Viewed) and s.view is statistics[0].view for s in statistics)  # type: ignore[attr-defined]
-    large = rows.d >= _WIDE and rows.n * rows.d > UNCOMPILED_CELLS
-    if on_accelerator() and large and not rows.by_person:
+    if on_accelerator() and products_dominate(rows):
         statistics = tuple(statistic.for_accelerator() for statistic in statistics)
     sums = to_host(rows.sum(_BlockTotals(statistics, step, one_view)))
     return tuple(

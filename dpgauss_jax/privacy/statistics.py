@@ -311,13 +311,18 @@ class Moments(Viewed):
         anchor = xp.fmin(xp.fmax(self.anchor, 0.0), 0.5)
         return xp.sqrt(anchor * (1 - anchor)), 1 - anchor
 
-    def of(self, z: Array, squared_norm: Array, weight: Array) -> Float[Array, " size"]:
+    def _sums(self, z: Array, squared_norm: Array, weight: Array) -> tuple[Array, Array, Array]:
+        """The weighted sums of 1, u and u u^T."""
         root = once(xp.minimum(xp.sqrt(weight), 1.0))
-        u = z * once(root * _shrinkage(squared_norm, self.radius))
-        first, second = _sliced_sums(u, root) if self.sliced else (u @ root, gram(u))
+        v = z * once(root * _shrinkage(squared_norm, self.radius))
+        first, second = _sliced_sums(v, root) if self.sliced else (v @ root, gram(v))
+        return xp.sum(root * root), first, second
+
+    def of(self, z: Array, squared_norm: Array, weight: Array) -> Float[Array, " size"]:
+        count, first, second = self._sums(z, squared_norm, weight)
         first_scale, second_scale = self._split()
         first = math.sqrt(2) * first_scale * first
-        return xp.concatenate([xp.sum(root * root)[None], first, second_scale * svec(second)])
+        return xp.concatenate([count[None], first, second_scale * svec(second)])
 
     @property
     def sensitivity(self) -> Sensitivity:

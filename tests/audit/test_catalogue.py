@@ -6,9 +6,9 @@ import pytest
 
 import dpgauss_jax.estimators
 from dpgauss_jax.audit import checks
-from dpgauss_jax.audit.catalogue import methods, planted, statistics
+from dpgauss_jax.audit.catalogue import planted, replays, statistics
 from dpgauss_jax.estimators.fit import METHODS
-from dpgauss_jax.privacy.door import Statistic
+from dpgauss_jax.privacy.door import Statistic, Viewed
 
 CHECKS = {(check.group, check.name): check for check in checks()}
 
@@ -16,9 +16,12 @@ CHECKS = {(check.group, check.name): check for check in checks()}
 def test_the_catalogue_leaves_out_no_statistic_and_no_method():
     for module in pkgutil.walk_packages(dpgauss_jax.estimators.__path__, "dpgauss_jax.estimators."):
         importlib.import_module(module.name)
-    defined = {c for c in Statistic.__subclasses__() if c.__module__.startswith("dpgauss_jax")}
+    kinds = [Statistic]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    defined = {c for c in kinds[1:] if c.__module__.startswith("dpgauss_jax")} - {Viewed}
     assert defined == {type(statistic) for statistic in statistics.door_statistics().values()}
-    assert {s.options.get("method", "adaptive") for s in methods.SETUPS.values()} == set(METHODS)
+    assert {s.options.get("method", "adaptive") for s in replays.SETUPS.values()} == set(METHODS)
 
 
 @pytest.mark.parametrize("name", planted.BUGS)

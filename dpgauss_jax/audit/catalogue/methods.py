@@ -1,4 +1,4 @@
-"""Every method end to end. The audit sees the whole result: estimates, status and spending."""
+"""The default method end to end. The audit sees the whole result: estimates, status and spending."""
 
 import functools
 from typing import Any, NamedTuple
@@ -18,32 +18,22 @@ from dpgauss_jax.privacy.ledger import door_mu
 EPSILON, DELTA = 4.0, 1e-3
 # Trials that say whether a table is accepted.
 _PILOT = 12
+# The row that differs lies at about the clip.
+_REACH = 4.0
 
 
 class Setup(NamedTuple):
-    """A fit, and rows that make it decline when there are enough of them."""
+    """A fit."""
 
     n: int
     d: int
     options: dict[str, Any]
-    spoiler: float = np.nan
     trials: int = 8000
-    # Under vmap every member takes as many rounds as the slowest.
-    batch: int = 12
-    # How far out the row that differs lies: at about the clip, or just inside the cut.
-    reach: float = 4.0
 
 
 SETUPS = {
     "adaptive": Setup(1000, 2, {"delta": DELTA}),
     "adaptive, pure": Setup(3000, 2, {"delta": 0.0}, trials=4000),
-    "adaptive, robust": Setup(
-        2000, 2, {"delta": DELTA, "outlier_rate": 0.05}, trials=400, batch=2, reach=3.0
-    ),
-    "stable": Setup(12_000, 1, {"delta": DELTA, "method": "stable"}, 3.0, 400, 2),
-    "recursive": Setup(
-        6000, 2, {"delta": 0.0, "method": "recursive", "kappa": 4.0, "radius": 10.0}, 1e3
-    ),
 }
 QUICK = "adaptive"
 
@@ -68,7 +58,7 @@ def _audit(name: str, first: np.ndarray, second: np.ndarray, settings: Settings)
         delta=budget.delta,
         mu=None if budget.pure else door_mu(budget),
         trials=settings.trials(setup.trials),
-        batch=setup.batch,
+        batch=_PILOT,
         confidence=CONFIDENCE,
         key=settings.key,
     )
@@ -76,16 +66,12 @@ def _audit(name: str, first: np.ndarray, second: np.ndarray, settings: Settings)
 
 def _share_ok(name: str, rows: np.ndarray, settings: Settings) -> float:
     key = jax.random.split(settings.key)[0]
-    outputs = run_trials(_mechanism(name), rows, key, 0, _PILOT, SETUPS[name].batch)
+    outputs = run_trials(_mechanism(name), rows, key, 0, _PILOT, _PILOT)
     return float(outputs[:, 0].mean())
 
 
 def _table(name: str, settings: Settings) -> np.ndarray:
     rows = normal_rows(SETUPS[name].n, SETUPS[name].d)
-    if SETUPS[name].options.get("method") == "recursive":
-        # With equal squares, its shuffle adds little noise of its own to hide a row in.
-        rows = np.sign(rows)
-    rows *= 1.1  # the paper's estimators are promised variances of at least 1
     if _share_ok(name, rows, settings) < 0.5:
         raise RuntimeError(f"the {name} fit declines its table, so the audit would test nothing")
     return rows
@@ -94,17 +80,17 @@ def _table(name: str, settings: Settings) -> np.ndarray:
 def estimates(name: str, settings: Settings) -> Audit:
     """On a table that is accepted, one far row changes direction."""
     first = _table(name, settings)
-    second, axes = first.copy(), SETUPS[name].reach * np.eye(first.shape[1])
-    first[0], second[0] = axes[0], axes[1] if len(axes) > 1 else 0.0
+    second, axes = first.copy(), _REACH * np.eye(first.shape[1])
+    first[0], second[0] = axes[0], axes[1]
     return _audit(name, first, second, settings)
 
 
 def status(name: str, settings: Settings) -> Audit:
     """On a table so spoilt that about half of the fits decline, one more row is spoilt."""
-    table, spoiler = _table(name, settings), SETUPS[name].spoiler
+    table = _table(name, settings)
 
     def spoilt(count: int) -> np.ndarray:
-        return np.where(np.arange(len(table))[:, None] < count, spoiler, table)
+        return np.where(np.arange(len(table))[:, None] < count, np.nan, table)
 
     low, high = 0, len(table)
     while high - low > 1:

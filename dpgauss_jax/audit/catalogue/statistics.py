@@ -28,6 +28,7 @@ from dpgauss_jax.privacy.class_sums import ClassSums
 from dpgauss_jax.privacy.door import Statistic, Total, tally
 from dpgauss_jax.privacy.noise import GaussianNoise
 from dpgauss_jax.privacy.pooled import PooledSizes
+from dpgauss_jax.privacy.rough import RoughMoments, RoughView
 from dpgauss_jax.symmetric import smat
 
 _ROWS, _COLUMNS = 64, 3
@@ -46,6 +47,7 @@ def door_statistics() -> dict[str, Statistic]:
     window: Any = number([0.125] * 3).view(np.int64), np.array([52, 50, 48]), wanted
     with float64_scope():
         single, single_trimmed = to_host((plain.for_accelerator(), trimmed.for_accelerator()))
+    rough: Any = RoughView(centre, matrix.astype(np.float32), np.ones(_COLUMNS))
     return {
         "Count": statistics.Count(),
         "Magnitudes": statistics.Magnitudes(*window),
@@ -63,6 +65,8 @@ def door_statistics() -> dict[str, Statistic]:
         "VectorSum, float32": statistics.VectorSum(single_trimmed, radius),
         "Moments, int8": statistics.Moments(single, radius, number(0.13), sliced=True),
         "Moments, int8, trimmed": statistics.Moments(single_trimmed, radius, number(0.13), True),
+        "Norms, rough": statistics.Norms(rough, number([0, 1, 4, 9])),
+        "Moments, rough": RoughMoments(rough, radius, number(0.13)),
         "Pull": statistics.Pull(trimmed, forms[1], radius),
         "Profiles": statistics.Profiles(trimmed, forms, number([[-1, 0, 1, 2]] * 2)),
         "PooledSizes": PooledSizes(number(-3, dtype=int)),
@@ -142,8 +146,8 @@ def checks() -> list[Check]:
         for norm, pure in norms.items():
             attack = functools.partial(check_door, statistic, pure)
             found.append(Check("statistics", f"{name} ({norm})", attack, name == "Moments"))
-            # People are never read with an accelerator's arithmetic, and have one class each.
-            if not any(word in name for word in ("float32", "int8", "class sizes")):
+            # People are never read with cheaper arithmetic, and have one class each.
+            if not any(word in name for word in ("float32", "int8", "rough", "class sizes")):
                 attack = functools.partial(check_people, statistic, pure)
                 found.append(Check("statistics", f"{name} ({norm}), by person", attack))
     return found

@@ -8,10 +8,14 @@ from jaxtyping import Bool, Float
 from dpgauss_jax.backend import Array, eigh, xp
 from dpgauss_jax.estimators.adaptive.filter.trim import Trim
 from dpgauss_jax.estimators.adaptive.tuning import TUNING
+from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.statistics import View
 
 Matrix = Float[Array, "d d"]
 Vector = Float[Array, " d"]
+
+# From here on, skipping the product with a diagonal matrix saves more than a new kernel costs.
+_MANY_COLUMNS = 256
 
 
 def from_spectrum(values: Vector, vectors: Matrix) -> Matrix:
@@ -37,7 +41,11 @@ class Frame(NamedTuple):
     @property
     def view(self) -> View:
         """The rows in these coordinates, outliers removed."""
-        return View(self.centre, self.whiten, self.trim)
+        matrix = self.whiten
+        if len(matrix) >= _MANY_COLUMNS and not is_traced(matrix):
+            diagonal = np.diagonal(matrix)
+            matrix = diagonal if np.count_nonzero(matrix) == np.count_nonzero(diagonal) else matrix
+        return View(self.centre, matrix, self.trim)
 
     def limited(self, squared_radius: Float[Array, ""]) -> "Frame":
         """With rows beyond this radius removed, if outliers are being removed at all."""

@@ -3,13 +3,16 @@
 The last round differs only in spending all that is left.
 """
 
-from typing import NamedTuple, cast
+import dataclasses
+import functools
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dpgauss_jax.backend import Array, branch, choose, repeat, xp
+from dpgauss_jax.backend import Array, branch, choose, repeat, to_host, xp
 from dpgauss_jax.data.rows import Rows
+from dpgauss_jax.devices import on_accelerator
 from dpgauss_jax.estimators.adaptive.filter.hunt import search
 from dpgauss_jax.estimators.adaptive.filter.reference import Reference
 from dpgauss_jax.estimators.adaptive.frame import Frame
@@ -19,7 +22,9 @@ from dpgauss_jax.estimators.adaptive.radius import squared_radius_for
 from dpgauss_jax.estimators.adaptive.reading import Reading, read
 from dpgauss_jax.estimators.adaptive.tails import Loss, Tail
 from dpgauss_jax.estimators.adaptive.tuning import TUNING
-from dpgauss_jax.privacy.door import Account, Total, tally
+from dpgauss_jax.privacy.door import Account, Total, products_dominate, tally
+from dpgauss_jax.privacy.products import in_single
+from dpgauss_jax.privacy.rough import RoughMoments, RoughView
 from dpgauss_jax.privacy.statistics import Moments, Norms, VectorSum, View, row_by_row
 
 
@@ -84,7 +89,7 @@ class Rounds(NamedTuple):
         # The radius must be read from all the rows, the trimmed ones too.
         view = View(frame.centre, frame.whiten, row_by_row) if problem.robust else moments.view
         statistics = Norms(view, expected.knots), *([] if problem.wide else [moments])
-        counts, *totals = tally(self.rows, *statistics)
+        counts, *totals = self._tally(~last | problem.wide, *statistics)
         share = problem.norms_share(account, whole, last)
         noisy, account = account.release(counts, share, "radius")
         tail = expected.seen(problem, noisy, account)
@@ -105,7 +110,9 @@ class Rounds(NamedTuple):
         statistic = self._statistic(belief.frame, squared_radius, planned)
         again = survey.total is None or squared_radius != survey.guess
         total = branch(
-            again, lambda: tally(self.rows, statistic)[0], lambda: cast(Total, survey.total)
+            again,
+            lambda: self._tally(~last & ~problem.shared, statistic)[0],
+            lambda: cast(Total, survey.total),
         )
         step = xp.where(last, STEPS.index("release"), STEPS.index("precondition"))
         noisy, account = account.release(total, share, step)
@@ -124,6 +131,25 @@ class Rounds(NamedTuple):
         return _unless_stale(
             branch(ready, lambda: self._filter(progress, reading), lambda: progress)
         )
+
+    def _tally(self, rough: Bool[Array, ""], *statistics: Any) -> tuple[Total, ...]:
+        """One pass, in float32 if a `rough` one will do and is quicker."""
+        exact = functools.partial(tally, self.rows, *statistics)
+        problem, view = self.problem, statistics[0].view
+        slow = products_dominate(self.rows) and not on_accelerator() and view.matrix.ndim == 2
+        if not (slow and problem.relaxes):
+            return exact()
+        matrix = to_host(in_single(view.matrix))
+        view = RoughView(view.centre, matrix.columns, matrix.lengths)
+        cheap = [
+            RoughMoments(view, each.radius, each.anchor)
+            if isinstance(each, Moments)
+            else dataclasses.replace(each, view=view)
+            for each in statistics
+        ]
+        # Rounding clamps each cell, which would hide the rare values of other rows.
+        rough &= matrix.accurate & problem.gaussian
+        return branch(rough, functools.partial(tally, self.rows, *cheap), exact)
 
     def _statistic(
         self, frame: Frame, squared_radius: Float[Array, ""], last: Bool[Array, ""]
