@@ -47,9 +47,8 @@ def run_group(group, seed, effort):
     else:
         header("Audit", "Trials", "Claimed ε, δ", "Measured ε", "Claimed μ", "Measured μ")
     failures = 0
-    for check in (
-        check for check in checks() if check.group == group and ", in " not in check.name
-    ):
+    # A fit's planted bug is shown beside its replay.
+    for check in (c for c in checks() if c.group == group and ", in " not in c.name):
         types = ("float32", "float64") if searches else ("float64",)
         findings = [check.run(seed=seed, dtype=dtype, effort=effort) for dtype in types]
         passed, first = all(map(check.passed, findings)), findings[0]
@@ -57,9 +56,8 @@ def run_group(group, seed, effort):
             cells = [f"{finding.ratio:.4f}" for finding in findings]
         elif group == "replays":
             bug = replays.SETUPS[check.name].bug.name
-            planted = check._replace(attack=functools.partial(check.attack, bug=True)).run(
-                seed=seed
-            )
+            broken = check._replace(attack=functools.partial(check.attack, bug=True))
+            planted = broken.run(seed=seed)
             passed &= planted.violated
             cells = [str(first.releases), f"{first.allowed:.2f}", f"{first.loss:.2f}", bug]
             cells.append(f"{planted.loss:,.1f}")

@@ -71,7 +71,11 @@ class Result(Gaussian):
         if self.mean.ndim > 1:
             return [self[index].status for index in range(len(self.mean))]
         code, needed = int(self.code), float(self.rows_needed)
-        return describe(code, needed, self.protection, self.unlocated, self._dropped())
+        return describe(code, needed, self.protection, self.unlocated, self._dropped(), self._unit)
+
+    @property
+    def _unit(self) -> str:
+        return "people" if self.privacy.neighbours == ONE_PERSON else "rows"
 
     def _dropped(self) -> float:
         """The noisy part of the rows that an empty cell kept out of the fit."""
@@ -206,8 +210,7 @@ class Result(Gaussian):
         arrays = isinstance(self.mean, np.ndarray | jax.Array)
         if is_traced(self) or not arrays:
             return eqx.tree_pformat(self)
-        unit = "people" if self.privacy.neighbours == ONE_PERSON else "rows"
-        head = f"Result: {self.method}, {self.n:,} {unit}, {self.d} columns, {self.privacy}"
+        head = f"Result: {self.method}, {self.n:,} {self._unit}, {self.d} columns, {self.privacy}"
         if self.mean.ndim > 1:
             return f"{head}\n  batch of shape {self.ok.shape}, {self.ok.sum()} ok"
         lines = [head, f"  status: {self.status}"]

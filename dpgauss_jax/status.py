@@ -100,6 +100,7 @@ def describe(
     protection: Protection | None = None,
     unlocated: Sequence[str] = (),
     dropped: float = 0.0,
+    unit: str = "rows",
 ) -> str:
     """The cause and the remedy, in words."""
     rows = "more are needed"
@@ -111,7 +112,7 @@ def describe(
         text += "; " + protection.describe()
     if dropped > _MANY_DROPPED:
         text += (
-            f"; about {dropped:.0%} of the rows were left out for an empty cell, and "
+            f"; about {dropped:.0%} of the {unit} were left out for an empty cell, and "
             "missing='pairwise' (--incomplete pairwise) would use their other cells"
         )
     return text

@@ -42,7 +42,7 @@ def test_no_row_leaves_the_unit_ball_whatever_norm_it_was_given(radius):
 
 def test_a_full_block_of_the_largest_entries_sums_exactly():
     statistic = RoughMoments(ROUGH, np.array(1.0), np.array(0.0))
-    count, first, second = sums(statistic, np.tile(np.eye(1, D), (8192, 1)))
+    count, _, second = sums(statistic, np.tile(np.eye(1, D), (8192, 1)))
     entry = 127 / steps_in_a_unit(D)
     assert count == 8192 and second[0, 0] == pytest.approx(8192 * entry**2, rel=1e-14)
     assert steps_in_a_unit(MAX_COLUMNS) ** 2 < 2**24

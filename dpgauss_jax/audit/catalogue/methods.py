@@ -1,4 +1,4 @@
-"""The default method end to end. The audit sees the whole result: estimates, status and spending."""
+"""The default method end to end. The audit sees estimates, status and spending."""
 
 import functools
 from typing import Any, NamedTuple

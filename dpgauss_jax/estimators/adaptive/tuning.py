@@ -163,7 +163,7 @@ class Tuning:
     tail_prior: float = -0.15
     shift_prior: tuple[float, float] = (-0.5, 1.5)
     # Laws are fitted from this part of the usual norm up, to counts capped at this many deviations.
-    # A count may miss its law by this part, with errors that follow Student's t of these (odd) degrees.
+    # A count may miss its law by this part, as Student's t with this odd number of degrees does.
     upper_from: float = 0.4
     visible: float = 10.0
     misfit: float = 0.25
