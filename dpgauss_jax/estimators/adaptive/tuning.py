@@ -222,7 +222,7 @@ class Tuning:
     mean_allowances: tuple[float, ...] = (1.5, 1.0, 2.0, 2.0)
     # A skewed column is likelier to have an unseen tail: that cause grows by this factor for each
     # unit of skewness within this range.
-    skew_allowance: float = 2.5
+    skew_allowance: float = 3.2
     skews: tuple[float, float] = (0.8, 4.0)
 
 
