@@ -23,7 +23,7 @@ import numpy as np  # noqa: E402
 import scipy.sparse as sp  # noqa: E402
 import scs  # noqa: E402
 
-from dpgauss_jax.sdp.conic import Cones, Problem, solve, svec  # noqa: E402
+from dpgauss_jax.relaxations.conic import Cones, Problem, solve, svec  # noqa: E402
 
 clock = time.process_time if PINNED else time.perf_counter
 BATCH, SCS_SAMPLE = 1024, 64

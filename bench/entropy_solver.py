@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from dpgauss_jax import synthetic
-from dpgauss_jax.gaussian import Gaussian
+from dpgauss_jax.release.gaussian import Gaussian
 from dpgauss_jax.sdp.entropy import covariance_features, solve
 from dpgauss_jax.symmetric import triangle
 

@@ -10,7 +10,7 @@ import argparse
 import sys
 import time
 
-from dpgauss_jax.sdp.conic import Status, TooLargeError, read_sdpa, solve
+from dpgauss_jax.relaxations.conic import Status, TooLargeError, read_sdpa, solve
 
 # SDPA's primal is the problem in x, as is ours.
 VERDICTS = {

@@ -10,11 +10,11 @@ if TYPE_CHECKING:
     from dpgauss_jax.estimators.fit import fit
     from dpgauss_jax.estimators.planning import plan
     from dpgauss_jax.estimators.shared import BudgetExceededError, SharedBudget
-    from dpgauss_jax.gaussian import Gaussian
     from dpgauss_jax.privacy.budget import Budget
     from dpgauss_jax.privacy.randomness import secret_key
-    from dpgauss_jax.result import DeclinedError, ReleaseFileError, Result, load
-    from dpgauss_jax.status import Status
+    from dpgauss_jax.release.gaussian import Gaussian
+    from dpgauss_jax.release.result import DeclinedError, ReleaseFileError, Result, load
+    from dpgauss_jax.release.status import Status
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,14 +35,14 @@ __all__ = [
 _HOMES = {
     "Budget": "privacy.budget",
     "BudgetExceededError": "estimators.shared",
-    "DeclinedError": "result",
-    "Gaussian": "gaussian",
-    "ReleaseFileError": "result",
-    "Result": "result",
+    "DeclinedError": "release.result",
+    "Gaussian": "release.gaussian",
+    "ReleaseFileError": "release.result",
+    "Result": "release.result",
     "SharedBudget": "estimators.shared",
-    "Status": "status",
+    "Status": "release.status",
     "fit": "estimators.fit",
-    "load": "result",
+    "load": "release.result",
     "plan": "estimators.planning",
     "secret_key": "privacy.randomness",
 }

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dpgauss_jax.data.labels import positions
-from dpgauss_jax.gaussian import Gaussian, matmul, namespace, spectrum, widen
+from dpgauss_jax.release.gaussian import Gaussian, matmul, namespace, spectrum, widen
 
 __all__ = [
     "frechet_distance",

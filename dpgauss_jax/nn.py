@@ -19,14 +19,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from dpgauss_jax.data.arrays import as_rows
 from dpgauss_jax.data.bounds import BoundsLike
+from dpgauss_jax.data.kinds import Person, TableLike
 from dpgauss_jax.estimators.arguments import is_pairwise
 from dpgauss_jax.estimators.fit import Missing, fit
 from dpgauss_jax.estimators.per_class import fit_per_class
 from dpgauss_jax.estimators.shared_classes import fit_shared
-from dpgauss_jax.gaussian import Gaussian, like, matmul
 from dpgauss_jax.precision import is_traced, usual_promotion
 from dpgauss_jax.privacy.report import Privacy
-from dpgauss_jax.result import Result
+from dpgauss_jax.release.gaussian import Gaussian, like, matmul
+from dpgauss_jax.release.result import Result
 
 __all__ = ["ClassGaussians", "Whitening"]
 
@@ -79,7 +80,7 @@ class Whitening(eqx.Module):
     @classmethod
     def fit(
         cls,
-        x: Float[ArrayLike, "n d"],
+        x: TableLike,
         *,
         epsilon: float,
         delta: float,
@@ -149,7 +150,7 @@ class ClassGaussians(eqx.Module):
     @classmethod
     def fit(
         cls,
-        x: Float[ArrayLike, "n d"],
+        x: TableLike,
         labels: Int[ArrayLike, " n"],
         classes: int,
         *,
@@ -161,7 +162,7 @@ class ClassGaussians(eqx.Module):
         key: PRNGKeyArray | None = None,
         bounds: BoundsLike | None = None,
         missing: Missing = "drop",
-        person: Any = None,
+        person: Person | None = None,
     ) -> Self:
         """Spend one budget on all classes. It covers replacing a row together with its label.
 

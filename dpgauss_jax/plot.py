@@ -6,13 +6,13 @@ A picture of a release alone is private. One that also shows rows is not.
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from dpgauss_jax.data.arrays import as_rows
-from dpgauss_jax.gaussian import Gaussian
-from dpgauss_jax.result import Result
+from dpgauss_jax.data.kinds import TableLike
+from dpgauss_jax.release.gaussian import Gaussian
+from dpgauss_jax.release.result import Result
 
 try:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ COLOUR_QUANTILE = 0.999
 
 def ellipses(
     result: Result,
-    x: Any = None,
+    x: TableLike | None = None,
     columns: Sequence[str | int] | None = None,
     *,
     levels: Sequence[float] = (0.5, 0.95),

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 from dpgauss_jax.data.arrays import as_table
 from dpgauss_jax.data.bounds import BoundsLike
 from dpgauss_jax.data.frames import frame_columns
+from dpgauss_jax.data.kinds import Person, TableLike
 from dpgauss_jax.data.labels import positions
 from dpgauss_jax.data.owners import frame_labels, names_a_column
 from dpgauss_jax.estimators.fit import Method, Missing, fit
@@ -88,7 +89,7 @@ class PrivateCovariance(EmpiricalCovariance):
             )
         return self
 
-    def fit(self, X: Float[ArrayLike, "n d"], y: Any = None, *, person: Any = None) -> Self:
+    def fit(self, X: TableLike, y: object = None, *, person: Person | None = None) -> Self:
         """Spend the budget on `X`. `person` is a frame's column, or one label for each row."""
         names, labels = _without_labels(X, person)
         rows, names = _table(X, names)
@@ -127,18 +128,18 @@ class PrivateCovariance(EmpiricalCovariance):
         check_is_fitted(self)
         return self.precision_
 
-    def score_samples(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, " n"]:
+    def score_samples(self, X: TableLike) -> Float[np.ndarray, " n"]:
         """The log density of each row. It is as sensitive as the row."""
         rows = self._rows(X)
         return np.asarray(self.result_.log_prob(rows))
 
-    def score(self, X: Float[ArrayLike, "n d"], y: Any = None) -> float:
+    def score(self, X: TableLike, y: object = None) -> float:
         """The mean log density of the complete rows of `X`. It is not private for those rows."""
         rows = self._rows(X)
         scores = self.result_.log_prob(rows[np.isfinite(rows).all(axis=1)])
         return float(scores.mean()) if len(scores) else np.nan
 
-    def mahalanobis(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, " n"]:
+    def mahalanobis(self, X: TableLike) -> Float[np.ndarray, " n"]:
         """Squared Mahalanobis distances, as in scikit-learn."""
         rows = self._rows(X)
         return np.square(self.result_.mahalanobis(rows))
@@ -178,7 +179,7 @@ class PrivateWhitener(OneToOneFeatureMixin, TransformerMixin, PrivateCovariance)
     Only the map is private. Transformed rows are as sensitive as the originals.
     """
 
-    def transform(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, "n d"]:
+    def transform(self, X: TableLike) -> Float[np.ndarray, "n d"]:
         rows = self._rows(X)
         return np.asarray(self.result_.whiten(rows))
 

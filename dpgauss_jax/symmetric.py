@@ -1,10 +1,13 @@
 """Symmetric matrices as vectors, with the Frobenius norm becoming the Euclidean one."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
+
+A = TypeVar("A", bound=jax.Array | np.ndarray)
 
 
 def triangle(side: int) -> int:
@@ -32,7 +35,7 @@ def _like(array: Any, factors: NDArray[np.float64]) -> Any:
     return factors.astype(np.float32 if single else np.float64)[(None,) * (array.ndim - 1)]
 
 
-def svec(matrix: Any) -> Any:
+def svec(matrix: A) -> A:
     """The upper triangle of the last two axes, row by row, with off-diagonals times sqrt(2).
 
     The factor makes `svec(a) @ svec(b)` the trace of `a @ b`. Takes NumPy or JAX arrays.
@@ -44,7 +47,7 @@ def svec(matrix: Any) -> Any:
     return entries * _like(entries, factors)
 
 
-def smat(vector: Any) -> Any:
+def smat(vector: A) -> A:
     """The inverse of `svec`, on the last axis. The result is exactly symmetric."""
     side = math.isqrt(2 * vector.shape[-1])
     if triangle(side) != vector.shape[-1]:

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from dpgauss_jax.gaussian import Gaussian
+from dpgauss_jax.release.gaussian import Gaussian
 
 __all__ = ["ATTACKS", "contaminate", "draw", "random_gaussian"]
 

@@ -4,7 +4,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from dpgauss_jax.gaussian import Gaussian
 from dpgauss_jax.metrics import (
     frechet_distance,
     kl_divergence,
@@ -12,6 +11,7 @@ from dpgauss_jax.metrics import (
     relative_frobenius_error,
     total_variation,
 )
+from dpgauss_jax.release.gaussian import Gaussian
 from dpgauss_jax.synthetic import draw, random_gaussian
 
 METRICS = [mahalanobis_error, relative_frobenius_error, kl_divergence, total_variation]

@@ -14,8 +14,8 @@ from scipy import special, stats
 from dpgauss_jax import synthetic
 from dpgauss_jax.metrics import total_variation
 from dpgauss_jax.nn import ClassGaussians, Whitening
-from dpgauss_jax.result import DeclinedError, load
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.result import DeclinedError, load
+from dpgauss_jax.release.status import Status
 
 RELEASE = load(Path(__file__).parent / "release" / "version_1.json")
 TRUTHS = [synthetic.random_gaussian(seed, 3, kappa=10, radius=4) for seed in range(2)]

@@ -8,8 +8,8 @@ from matplotlib.path import Path as Outline
 from numpy.testing import assert_allclose
 
 from dpgauss_jax import plot
-from dpgauss_jax.diagnostics import Uncertainty
-from dpgauss_jax.result import load
+from dpgauss_jax.release.diagnostics import Uncertainty
+from dpgauss_jax.release.result import load
 from dpgauss_jax.synthetic import draw
 
 RELEASE = load(Path(__file__).parent / "release" / "version_1.json")

@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from dpgauss_jax import synthetic
-from dpgauss_jax.result import DeclinedError, load
+from dpgauss_jax.release.result import DeclinedError, load
 from dpgauss_jax.sklearn import PrivateCovariance, PrivateWhitener
 
 TRUTH = synthetic.random_gaussian(0, 3)

@@ -3,7 +3,7 @@
 import contextlib
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from dpgauss_jax.audit.inference import LEAST_TRIALS, Audit, audit_samples, checked_claim
 from dpgauss_jax.precision import float64_scope
 
+Data = TypeVar("Data")
 Mechanism = Callable[[Any, PRNGKeyArray], Any]
 
 
@@ -42,9 +43,9 @@ def run_trials(
 
 
 def audit_mechanism(
-    mechanism: Mechanism,
-    first: Any,
-    second: Any,
+    mechanism: Callable[[Data, PRNGKeyArray], object],
+    first: Data,
+    second: Data,
     *,
     epsilon: float,
     delta: float,

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from dpgauss_jax.audit.candidates import hostile_rows, location_and_spread, structured_rows
 from dpgauss_jax.audit.norms import Distance, Norm, distance_for, separation
@@ -41,13 +41,13 @@ class WorstPair(eqx.Module):
         return self.found / self.claimed
 
     @property
-    def violated(self) -> Any:
+    def violated(self) -> Bool[Array, ""]:
         """Whether the claim is false."""
         return ~(self.ratio <= 1 + _LAST_PLACES * float(jnp.finfo(self.found.dtype).eps))
 
 
 def check_sensitivity(
-    statistic: Callable[[Array], Any],
+    statistic: Callable[[Array], ArrayLike],
     rows: Float[ArrayLike, "n d"],
     *,
     bound: ArrayLike,

@@ -14,7 +14,7 @@ from dpgauss_jax.cli.terminal import DECLINED, table, tell
 if TYPE_CHECKING:
     import numpy as np
 
-    from dpgauss_jax.result import Result
+    from dpgauss_jax.release.result import Result
 
 # About the fewest rows that the default budget answers without bounds.
 SURVEY_ROWS = 500
@@ -43,8 +43,8 @@ def run(args: argparse.Namespace) -> int:
 
     from dpgauss_jax import synthetic
     from dpgauss_jax.estimators.fit import fit
-    from dpgauss_jax.gaussian import Gaussian
     from dpgauss_jax.metrics import mahalanobis_error, relative_frobenius_error, total_variation
+    from dpgauss_jax.release.gaussian import Gaussian
 
     configure_cache(args)
     rng = np.random.default_rng(args.seed)

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from dpgauss_jax.cli.terminal import printable, table
-from dpgauss_jax.diagnostics import Uncertainty
 from dpgauss_jax.privacy.report import ONE_PERSON
-from dpgauss_jax.result import Result
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.diagnostics import Uncertainty
+from dpgauss_jax.release.result import Result
+from dpgauss_jax.release.status import Status
 
 # A wider correlation matrix would wrap, so only its strongest entries are listed.
 MAX_MATRIX_COLUMNS, STRONGEST_PAIRS = 14, 10

@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from dpgauss_jax.release.atomic import atomic_write
-    from dpgauss_jax.result import load
+    from dpgauss_jax.release.result import load
     from dpgauss_jax.synthetic import draw
 
     result = load(args.release)

@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
 
     from dpgauss_jax.cli import report
     from dpgauss_jax.release.atomic import atomic_write
-    from dpgauss_jax.result import load
+    from dpgauss_jax.release.result import load
 
     result = load(args.release)
     parts = [report.summary(result, args.all_columns)]

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +80,7 @@ def _exchanged(name: str, value: Any) -> Any:
     """A PyTorch tensor, or anything that offers only DLPack, as a NumPy array on the host."""
     if isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
         # NumPy has no bfloat16, and cannot read a tensor on a GPU or with a gradient.
-        value = value.detach().cpu()
+        value = cast(Any, value).detach().cpu()
         value = value.float() if value.is_floating_point() and value.element_size() < 4 else value
     elif not hasattr(type(value), "__dlpack__") or hasattr(type(value), "__array__"):
         return value

@@ -12,7 +12,7 @@ from dpgauss_jax.data.labels import in_order, listed, numbered
 from dpgauss_jax.precision import is_traced
 
 Range = tuple[ArrayLike, ArrayLike]
-BoundsLike = Mapping[Any, Range] | Range
+BoundsLike = Mapping[str, Range] | Mapping[int, Range] | Range
 
 _FORMS = "{name: (low, high)}, (lows, highs) or one (low, high)"
 

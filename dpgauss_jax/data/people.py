@@ -40,12 +40,8 @@ class PeopleRows(Rows):
         return cls(x, order, starts, counts)
 
     @property
-    def n(self) -> int:
-        return len(self.starts)
-
-    @property
-    def d(self) -> int:
-        return self.x.shape[1]
+    def shape(self) -> tuple[int, int]:
+        return len(self.starts), self.x.shape[1]
 
     @property
     def by_person(self) -> bool:

@@ -26,12 +26,8 @@ class RecodedRows(Rows):
     recode: jax.tree_util.Partial
 
     @property
-    def n(self) -> int:
-        return self.source.n
-
-    @property
-    def d(self) -> int:
-        return self.source.d
+    def shape(self) -> tuple[int, int]:
+        return self.source.shape
 
     @property
     def by_person(self) -> bool:

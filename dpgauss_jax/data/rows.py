@@ -4,7 +4,7 @@ import functools
 from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -63,16 +63,20 @@ class Rows(eqx.Module):
 
     # Whether `sum` and `take` can be traced. If not, Python drives the passes.
     traceable: ClassVar[bool] = True
+    if TYPE_CHECKING:  # each source has it, as a field or a property
+
+        @property
+        def shape(self) -> tuple[int, int]: ...
 
     @property
-    @abstractmethod
     def n(self) -> int:
         """The number of rows."""
+        return self.shape[0]
 
     @property
-    @abstractmethod
     def d(self) -> int:
         """The number of columns."""
+        return self.shape[1]
 
     @property
     def by_person(self) -> bool:
@@ -125,12 +129,8 @@ class ArrayRows(Rows):
     x: Shaped[Array, "n d"]
 
     @property
-    def n(self) -> int:
-        return self.x.shape[0]
-
-    @property
-    def d(self) -> int:
-        return self.x.shape[1]
+    def shape(self) -> tuple[int, int]:
+        return self.x.shape[0], self.x.shape[1]
 
     def sum(self, function: BlockFunction) -> Any:
         return sum_blocks(self.x, self.n, function)
@@ -201,12 +201,8 @@ class HostRows(Rows):
     x: np.ndarray
 
     @property
-    def n(self) -> int:
-        return self.x.shape[0]
-
-    @property
-    def d(self) -> int:
-        return self.x.shape[1]
+    def shape(self) -> tuple[int, int]:
+        return self.x.shape[0], self.x.shape[1]
 
     def sum(self, function: BlockFunction) -> Any:
         if self.x.size <= UNCOMPILED_CELLS:

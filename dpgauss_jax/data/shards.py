@@ -13,6 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, Shaped
 
 from dpgauss_jax.data import processes
+from dpgauss_jax.data.kinds import Source
 from dpgauss_jax.data.rows import ArrayRows, BlockFunction, HostRows, Rows, add_up, sum_blocks
 from dpgauss_jax.data.sources import open_rows
 from dpgauss_jax.precision import is_traced
@@ -29,14 +30,6 @@ class ShardedRows(Rows):
     columns: tuple[str, ...] | None
     # Whether other processes hold the remaining rows.
     distributed: bool
-
-    @property
-    def n(self) -> int:
-        return self.shape[0]
-
-    @property
-    def d(self) -> int:
-        return self.shape[1]
 
     def afresh(self) -> "ShardedRows":
         pieces = {start: piece.afresh() for start, piece in self.pieces.items()}
@@ -70,12 +63,8 @@ class MeshRows(Rows):
     axes: tuple[str, ...] = eqx.field(static=True)
 
     @property
-    def n(self) -> int:
-        return self.x.shape[0]
-
-    @property
-    def d(self) -> int:
-        return self.x.shape[1]
+    def shape(self) -> tuple[int, int]:
+        return self.x.shape[0], self.x.shape[1]
 
     def _reduce(self, local: Callable[[Array, Any], Any], public: Any) -> Any:
         """The sum over shards of `local(shard, public)`."""
@@ -159,7 +148,7 @@ def _local_rows(x: Any) -> tuple[Rows, tuple[str, ...] | None]:
     return HostRows(rows.x) if on_host else rows, names  # type: ignore[attr-defined]
 
 
-def across_processes(local: Any) -> Rows:
+def across_processes(local: Source | Callable[[], Source]) -> Rows:
     """One table for `fit` from the rows of every process of `jax.distributed`, in their order.
 
     Every process calls this and then `fit`, and all get the same release. The processes must trust

@@ -16,6 +16,7 @@ from jaxtyping import Array, Int
 from dpgauss_jax.data.arrays import as_table
 from dpgauss_jax.data.chunks import Chunk, aligned_empty, empty_chunk, in_parallel
 from dpgauss_jax.data.errors import SourceError
+from dpgauss_jax.data.kinds import TableLike
 from dpgauss_jax.data.labels import column_names
 from dpgauss_jax.data.progress import Display, reporter
 from dpgauss_jax.data.rows import BlockFunction, HostRows, Rows, RunningSum, chunk_rows
@@ -42,14 +43,6 @@ class StreamRows(Rows):
     columns: tuple[str, ...] | None = None
     progress: Display = None
     history: _History = eqx.field(default_factory=_History)
-
-    @property
-    def n(self) -> int:
-        return self.shape[0]
-
-    @property
-    def d(self) -> int:
-        return self.shape[1]
 
     def afresh(self) -> "StreamRows":
         return dataclasses.replace(self, history=_History())
@@ -131,7 +124,7 @@ def discreetly(read: Callable[[], Iterable[T]], complaint: str) -> Iterator[T]:
 
 
 def from_batches(
-    batches: Iterable[Any] | Callable[[], Iterable[Any]],
+    batches: Iterable[TableLike] | Callable[[], Iterable[TableLike]],
     *,
     n: int | None = None,
     columns: Sequence[str] | None = None,

@@ -9,12 +9,13 @@ from typing import Any, Literal, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from dpgauss_jax.data import processes, shards
 from dpgauss_jax.data.arrays import real_array
 from dpgauss_jax.data.bounds import BoundsLike, checked_bounds
 from dpgauss_jax.data.files import MappedRows
+from dpgauss_jax.data.kinds import Person, Source
 from dpgauss_jax.data.rows import ArrayRows, HostRows, Rows
 from dpgauss_jax.devices import check_device
 from dpgauss_jax.estimators import arguments
@@ -34,8 +35,8 @@ from dpgauss_jax.privacy.members import member_key
 from dpgauss_jax.privacy.randomness import is_seeded, secret_order
 from dpgauss_jax.privacy.report import ONE_PERSON, Privacy, SweptPrivacy
 from dpgauss_jax.privacy.traced_budget import TracedBudget
-from dpgauss_jax.result import Result
-from dpgauss_jax.status import Status, is_ok
+from dpgauss_jax.release.result import Result
+from dpgauss_jax.release.status import Status, is_ok
 
 Method = Literal["adaptive", "stable", "recursive"]
 METHODS = ("adaptive", "stable", "recursive")
@@ -43,9 +44,9 @@ Missing = Literal["drop", "pairwise"]
 
 
 def fit(
-    x: Any,
+    x: Source,
     *,
-    epsilon: float,
+    epsilon: float | Float[Array, ""],
     delta: float,
     outlier_rate: float = 0.0,
     key: PRNGKeyArray | None = None,
@@ -57,7 +58,7 @@ def fit(
     columns: Sequence[str] | None = None,
     bounds: BoundsLike | None = None,
     missing: Missing = "drop",
-    person: Any = None,
+    person: Person | None = None,
 ) -> Result:
     """Release the mean and covariance of the rows of `x` with (epsilon, delta)-DP.
 
@@ -98,7 +99,7 @@ def fit(
         x, epsilon, known_mean, known_covariance = constant(
             (x, epsilon, known_mean, known_covariance)
         )
-        budget: Any = (TracedBudget if swept else Budget)(epsilon, delta)
+        budget = cast(Any, TracedBudget if swept else Budget)(epsilon, delta)
         if method not in METHODS:
             choices = ", ".join(map(repr, METHODS))
             raise ValueError(f"method must be one of {choices}, got {method!r}")

@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from dpgauss_jax.data.arrays import as_table, real_array
 from dpgauss_jax.data.bounds import BoundsLike, checked_bounds
+from dpgauss_jax.data.kinds import Person, TableLike
 from dpgauss_jax.data.owners import split_labels
 from dpgauss_jax.data.people import PeopleRows
 from dpgauss_jax.data.rows import ArrayRows
@@ -30,7 +31,7 @@ from dpgauss_jax.privacy.door import Account, Noisy, Sensitivity, Statistic
 from dpgauss_jax.privacy.noise import LaplaceNoise
 from dpgauss_jax.privacy.randomness import is_seeded, secret_key, secret_order
 from dpgauss_jax.privacy.report import ONE_PERSON, ONE_ROW, Privacy, Spending
-from dpgauss_jax.result import Result
+from dpgauss_jax.release.result import Result
 
 # Sizes only set the priors and the tables' capacities, and need far less precision than the fits.
 SIZES_SHARE = 0.02
@@ -59,7 +60,7 @@ class ClassFits(NamedTuple):
 
 
 def fit_per_class(
-    x: Float[ArrayLike, "n d"],
+    x: TableLike,
     labels: Int[ArrayLike, " n"],
     classes: int,
     *,
@@ -69,7 +70,7 @@ def fit_per_class(
     key: PRNGKeyArray | None = None,
     bounds: BoundsLike | None = None,
     missing: Missing = "drop",
-    person: Any = None,
+    person: Person | None = None,
 ) -> ClassFits:
     """Fit classes 0 to `classes - 1`. A row with any other label counts for nothing."""
     budget, classes = Budget(epsilon, delta), operator.index(classes)

@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from dpgauss_jax.backend import choose
 from dpgauss_jax.data.bounds import Bounds
 from dpgauss_jax.data.rows import Rows
-from dpgauss_jax.diagnostics import Protection, Uncertainty
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.report import Spending
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.diagnostics import Protection, Uncertainty
+from dpgauss_jax.release.status import Status
 
 
 class Request(eqx.Module):

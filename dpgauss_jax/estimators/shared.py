@@ -7,6 +7,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from dpgauss_jax.data.bounds import checked_bounds
+from dpgauss_jax.data.kinds import Source
 from dpgauss_jax.data.rows import Rows
 from dpgauss_jax.estimators.arguments import as_source
 from dpgauss_jax.estimators.fit import Method, fit
@@ -15,7 +16,7 @@ from dpgauss_jax.precision import any_tracer, float64_scope
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.ledger import BudgetExceededError, Ledger
 from dpgauss_jax.privacy.randomness import secret_key
-from dpgauss_jax.result import Result
+from dpgauss_jax.release.result import Result
 
 __all__ = ["BudgetExceededError", "SharedBudget"]
 
@@ -30,7 +31,7 @@ class SharedBudget(Ledger):
 
     def fit(
         self,
-        x: Any,
+        x: Source,
         *,
         epsilon: float,
         delta: float,

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from dpgauss_jax.data.bounds import BoundsLike, checked_bounds
+from dpgauss_jax.data.kinds import Person, TableLike
 from dpgauss_jax.data.people import PeopleRows
 from dpgauss_jax.data.rows import HostRows, Rows
 from dpgauss_jax.estimators.discriminant import discriminant
@@ -24,8 +25,8 @@ from dpgauss_jax.privacy.class_sums import ClassSums
 from dpgauss_jax.privacy.door import Account, Noisy
 from dpgauss_jax.privacy.randomness import secret_key, secret_order
 from dpgauss_jax.privacy.statistics import View
-from dpgauss_jax.result import Result
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.result import Result
+from dpgauss_jax.release.status import Status
 
 # On images and on sentence embeddings, the classifier's error is flat around this split.
 SHARES = {"covariance": 0.6, "class sums": 0.4}
@@ -34,7 +35,7 @@ _LEAST_SIZE = 2.0
 
 
 def fit_shared(
-    x: Float[ArrayLike, "n d"],
+    x: TableLike,
     labels: Int[ArrayLike, " n"],
     classes: int,
     *,
@@ -42,7 +43,7 @@ def fit_shared(
     delta: float,
     key: PRNGKeyArray | None = None,
     bounds: BoundsLike | None = None,
-    person: Any = None,
+    person: Person | None = None,
 ) -> ClassFits:
     """A result for each class, all with the same covariance. Raises if the fit declines."""
     budget, classes = Budget(epsilon, delta), operator.index(classes)

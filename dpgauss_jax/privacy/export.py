@@ -7,13 +7,17 @@ results, and an accountant that was told only that would not be sound.
 import importlib
 import math
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
 from scipy import special
 
 from dpgauss_jax.privacy.budget import MOST_RUNS, Budget
 from dpgauss_jax.privacy.ledger import door_mu, pure_mu
 from dpgauss_jax.privacy.report import Privacy
+
+if TYPE_CHECKING:
+    from dp_accounting import DpEvent, PrivacyAccountant
+    from dp_accounting.pld.privacy_loss_distribution import PrivacyLossDistribution
 
 __all__ = ["gaussian_mu", "to_dp_event", "to_pld"]
 
@@ -30,7 +34,16 @@ def _library() -> ModuleType:
         ) from error
 
 
-def _record(release: Any) -> Privacy:
+class _HasPrivacy(Protocol):
+    @property
+    def privacy(self) -> Privacy: ...
+
+
+# A result, a fitted layer, or the guarantee of either.
+Release = Privacy | _HasPrivacy
+
+
+def _record(release: Release) -> Privacy:
     privacy = getattr(release, "privacy", release)
     if not isinstance(privacy, Privacy):
         raise TypeError(f"expected a result or its `privacy`, got {type(release).__name__}")
@@ -39,7 +52,7 @@ def _record(release: Any) -> Privacy:
     return privacy
 
 
-def gaussian_mu(release: Any) -> float:
+def gaussian_mu(release: Release) -> float:
     """A mu for which the release is mu-Gaussian DP, and so (mu^2 / 2)-zCDP, rounding included."""
     privacy = _record(release)
     if privacy.delta == 0:
@@ -49,7 +62,7 @@ def gaussian_mu(release: Any) -> float:
     return door_mu(Budget(privacy.epsilon, privacy.delta), MOST_RUNS)
 
 
-def to_dp_event(release: Any, accountant: Any) -> Any:
+def to_dp_event(release: Release, accountant: "PrivacyAccountant") -> "DpEvent":
     """The event to pass to `accountant.compose`. The accountant's neighbours must be REPLACE_ONE.
 
     The event is only right for that kind of accountant: under REPLACE_ONE the PLD accountant
@@ -71,7 +84,7 @@ def to_dp_event(release: Any, accountant: Any) -> Any:
     return library.GaussianDpEvent((2 if doubled else 1) / gaussian_mu(privacy))
 
 
-def to_pld(release: Any, *, interval: float = 1e-4) -> Any:
+def to_pld(release: Release, *, interval: float = 1e-4) -> "PrivacyLossDistribution":
     """A pessimistic `PrivacyLossDistribution` for replacing one row, for any method.
 
     `interval` is its `value_discretization_interval`, which distributions must share to compose.

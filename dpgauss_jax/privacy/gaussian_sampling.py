@@ -193,7 +193,7 @@ def grid_sampling_count(sensitivity: float, budget: Budget) -> int:
 
 @in_float64
 def sample_on_grid(
-    covariance: Float[Array, "d d"], k: Any, largest: float, budget: Budget, key: PRNGKeyArray
+    covariance: Float[Array, "d d"], k: ArrayLike, largest: float, budget: Budget, key: PRNGKeyArray
 ) -> Float[Array, "d d"]:
     """Gaussian sampling that meets `budget` as computed, low bits included, in O(k d^2) time.
 

@@ -26,7 +26,7 @@ NORMAL_ERROR = 2.0**-47
 _RAW_KINDS = {2: "threefry2x32", 4: "rbg"}
 
 
-def secret_key(key: Any = None, *, inputs: Any = ()) -> PRNGKeyArray:
+def secret_key(key: PRNGKeyArray | None = None, *, inputs: object = ()) -> PRNGKeyArray:
     """A 256-bit ChaCha20 key that works with all of `jax.random`.
 
     With no `key` it comes from the operating system: anew each time a compiled program runs, for
@@ -44,7 +44,7 @@ def secret_key(key: Any = None, *, inputs: Any = ()) -> PRNGKeyArray:
         key = jax.random.wrap_key_data(key, impl=_RAW_KINDS[key.shape[-1]])
     if key.shape != ():
         raise ValueError(f"key must be one key, got an array of shape {key.shape}: use jax.vmap")
-    if key.dtype in map(jax.random.key_dtype, (CHACHA20, SEEDED_CHACHA20)):
+    if any(key.dtype == jax.random.key_dtype(kind) for kind in (CHACHA20, SEEDED_CHACHA20)):
         return key
     # Padding costs no compilation. The last word keeps different key types apart.
     words = jax.random.key_data(key)

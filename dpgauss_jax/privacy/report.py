@@ -44,7 +44,7 @@ class Privacy(eqx.Module):
     neighbours: str = eqx.field(static=True, default=ONE_ROW)
 
     @property
-    def spent(self) -> dict[str, Any]:
+    def spent(self) -> dict[str, Float[Array, "*batch"]]:
         """Each step's share of the budget. The shares add up to at most 1."""
         return {name: self.spending.shares[..., i] for i, name in enumerate(self.spending.steps)}
 

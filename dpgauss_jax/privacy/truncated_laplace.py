@@ -167,7 +167,7 @@ def _passes(
 
 
 def passes_threshold(
-    value: Any, threshold: Any, sensitivity: float, budget: Budget, key: PRNGKeyArray
+    value: ArrayLike, threshold: ArrayLike, sensitivity: float, budget: Budget, key: PRNGKeyArray
 ) -> Bool[Array, ""]:
     """Whether the mechanism's release of `value` reaches a public threshold.
 

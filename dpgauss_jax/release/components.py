@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from dpgauss_jax.data.arrays import as_rows
-from dpgauss_jax.gaussian import Gaussian, centre, like, matmul, namespace, widen
 from dpgauss_jax.release.error_bars import Source, deviations
+from dpgauss_jax.release.gaussian import Gaussian, centre, like, matmul, namespace, widen
 
 
 class Components(eqx.Module):

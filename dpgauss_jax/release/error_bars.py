@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from dpgauss_jax.diagnostics import Uncertainty
-from dpgauss_jax.gaussian import Gaussian, matmul, namespace, widen
+from dpgauss_jax.release.diagnostics import Uncertainty
+from dpgauss_jax.release.gaussian import Gaussian, matmul, namespace, widen
 
 # Clipping shortens a row without turning it, so it moves correlations less than variances. This
 # ratio of their squared errors was measured on real tables.

@@ -15,8 +15,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from dpgauss_jax.data.arrays import as_rows
 from dpgauss_jax.data.frames import labels_of
 from dpgauss_jax.data.labels import numbered
-from dpgauss_jax.gaussian import Gaussian, centre, like, matmul, namespace, spectrum, widen
 from dpgauss_jax.release.error_bars import Source, deviations, units
+from dpgauss_jax.release.gaussian import Gaussian, centre, like, matmul, namespace, spectrum, widen
 
 # The prior's multiple correlations. A finer grid changes no prediction by a visible amount.
 _CORRELATIONS = (np.arange(32) + 0.5) / 32

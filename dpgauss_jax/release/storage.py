@@ -2,16 +2,13 @@
 
 import json
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from dpgauss_jax.diagnostics import Protection, Uncertainty
 from dpgauss_jax.privacy.report import Privacy
-from dpgauss_jax.status import Status, is_ok
-
-if TYPE_CHECKING:
-    from dpgauss_jax.result import Result
+from dpgauss_jax.release.diagnostics import Protection, Uncertainty
+from dpgauss_jax.release.status import Status, is_ok
 
 FORMAT_VERSION = 2
 # How far from symmetric and semidefinite a stored correlation matrix may be, for each column.
@@ -25,24 +22,21 @@ class ReleaseFileError(ValueError):
     """A file is not a release, is damaged, or is too new for this version."""
 
 
-def encode(result: "Result") -> str:
-    """One key to a line, and one line to each row of the covariance."""
+def encode(fields: dict[str, Any], status: str) -> str:
+    """The text for a `Result`'s fields: a key to a line, and a line to each row of a matrix."""
+    code, located = Status(int(fields["code"])), fields["located"]
     record = {
         "format_version": FORMAT_VERSION,
-        "ok": result.ok,
-        "code": Status(int(result.code)).name,
-        "status": result.status,
-        "method": result.method,
-        "n": result.n,
-        "columns": result.columns,
-        "dtype": "float32" if result.covariance.dtype == np.float32 else "float64",
-        "mean": _plain(result.mean),
-        "covariance": _plain(result.covariance),
-        "privacy": result.privacy.to_dict(),
-        "rows_needed": _plain(result.rows_needed),
-        "located": None if result.located is None else np.asarray(result.located).tolist(),
-        "uncertainty": _plain_record(result.uncertainty),
-        "protection": _plain_record(result.protection),
+        "ok": is_ok(code),
+        "code": code.name,
+        "status": status,
+        **{name: fields[name] for name in ("method", "n", "columns")},
+        "dtype": "float32" if fields["covariance"].dtype == np.float32 else "float64",
+        **{name: _plain(fields[name]) for name in ("mean", "covariance")},
+        "privacy": fields["privacy"].to_dict(),
+        "rows_needed": _plain(fields["rows_needed"]),
+        "located": None if located is None else np.asarray(located).tolist(),
+        **{name: _plain_record(fields[name]) for name in ("uncertainty", "protection")},
     }
     return _layout(record, "") + "\n"
 

@@ -17,7 +17,7 @@ from dpgauss_jax.cli.report import with_bar
 from dpgauss_jax.data.tables import read_table
 from dpgauss_jax.estimators.planning import plan
 from dpgauss_jax.metrics import total_variation
-from dpgauss_jax.result import load
+from dpgauss_jax.release.result import load
 
 FIXTURE = Path(__file__).parents[1] / "release" / "version_2.json"
 TRUTH = synthetic.random_gaussian(0, 3, radius=1e9)

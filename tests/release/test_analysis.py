@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from sklearn.decomposition import PCA
 
-from dpgauss_jax.diagnostics import Uncertainty
-from dpgauss_jax.result import load
+from dpgauss_jax.release.diagnostics import Uncertainty
+from dpgauss_jax.release.result import load
 from dpgauss_jax.synthetic import draw
 
 RELEASE = load(Path(__file__).with_name("version_1.json"))

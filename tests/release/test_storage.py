@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from dpgauss_jax.result import ReleaseFileError, Result, load
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.result import ReleaseFileError, Result, load
+from dpgauss_jax.release.status import Status
 
 VERSION_1, FIXTURE = (Path(__file__).with_name(f"version_{number}.json") for number in (1, 2))
 RELEASE = load(FIXTURE)

@@ -20,7 +20,7 @@ from dpgauss_jax.backend import to_host
 from dpgauss_jax.data.people import PeopleRows
 from dpgauss_jax.data.recoded import recoded
 from dpgauss_jax.data.rows import ArrayRows, Rows
-from dpgauss_jax.estimators.adaptive.filter.trim import Trim
+from dpgauss_jax.estimators.parts.trim import Trim
 from dpgauss_jax.estimators.per_class import _Sizes
 from dpgauss_jax.precision import float64_scope
 from dpgauss_jax.privacy import gaps, statistics

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool
 
 from dpgauss_jax.backend import Array, xp
-from dpgauss_jax.diagnostics import Protection, Uncertainty
 from dpgauss_jax.estimators.adaptive.columns import Columns
 from dpgauss_jax.estimators.adaptive.filter.hidden import hidden_bias
 from dpgauss_jax.estimators.adaptive.frame import from_spectrum
@@ -15,7 +14,8 @@ from dpgauss_jax.estimators.adaptive.progress import Progress
 from dpgauss_jax.estimators.adaptive.shape import shape
 from dpgauss_jax.estimators.adaptive.tuning import LOCATE, TUNING, WIDE
 from dpgauss_jax.estimators.request import Estimate
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.diagnostics import Protection, Uncertainty
+from dpgauss_jax.release.status import Status
 
 
 def answer(problem: Problem, columns: Columns, progress: Progress, n: int) -> Estimate:

@@ -7,13 +7,14 @@ from jaxtyping import Bool, Float
 
 from dpgauss_jax.backend import Array, eigh, xp
 from dpgauss_jax.estimators.adaptive.columns import Columns
-from dpgauss_jax.estimators.adaptive.filter.trim import Trim
 from dpgauss_jax.estimators.adaptive.frame import Frame, Matrix, Vector, from_spectrum
 from dpgauss_jax.estimators.adaptive.laws import ordinary_squared_radius
-from dpgauss_jax.estimators.adaptive.problem import Problem, spectral_factor
+from dpgauss_jax.estimators.adaptive.problem import Problem
 from dpgauss_jax.estimators.adaptive.reading import Reading
 from dpgauss_jax.estimators.adaptive.spectrum import denoised, positive
-from dpgauss_jax.estimators.adaptive.tuning import TUNING, WIDE
+from dpgauss_jax.estimators.adaptive.tuning import FILTER, TUNING, WIDE
+from dpgauss_jax.estimators.parts.sizes import spectral_factor
+from dpgauss_jax.estimators.parts.trim import Trim
 
 
 class Belief(NamedTuple):
@@ -41,7 +42,7 @@ class Belief(NamedTuple):
     @classmethod
     def from_columns(cls, problem: Problem, columns: Columns) -> "Belief":
         """Standardised columns, or the known covariance, about the histograms' means."""
-        d, trim = problem.d, Trim.empty(problem.d) if problem.robust else None
+        d, trim = problem.d, Trim.empty(problem.d, FILTER.factors) if problem.robust else None
         if problem.known_covariance is not None:
             frame = Frame.whitening(columns.mean, problem.known_covariance, trim)
             # The centre may be off by a good part of each column's spread.

@@ -14,19 +14,20 @@ from dpgauss_jax.estimators.adaptive.answer import answer
 from dpgauss_jax.estimators.adaptive.belief import Belief
 from dpgauss_jax.estimators.adaptive.columns import Columns
 from dpgauss_jax.estimators.adaptive.filter.reference import simulate
-from dpgauss_jax.estimators.adaptive.locate import count_rows, locate
+from dpgauss_jax.estimators.adaptive.locate import locate
 from dpgauss_jax.estimators.adaptive.pairwise.gaps import filled_columns, measure_gaps
 from dpgauss_jax.estimators.adaptive.pairwise.unfill import unfilled
 from dpgauss_jax.estimators.adaptive.problem import STEPS, Problem
 from dpgauss_jax.estimators.adaptive.progress import Progress
 from dpgauss_jax.estimators.adaptive.rounds import Rounds
 from dpgauss_jax.estimators.adaptive.together import locate_together
+from dpgauss_jax.estimators.parts.count import count_rows
 from dpgauss_jax.estimators.request import Estimate, Request, declined_if, too_few_rows
 from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.door import Account
 from dpgauss_jax.privacy.gaps import filled
 from dpgauss_jax.privacy.statistics import ABSENT
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.status import Status
 
 # The words of public randomness that seed the filter. The sample's come after them.
 _SEED_WORDS = 2

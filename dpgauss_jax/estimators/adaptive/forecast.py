@@ -6,16 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dpgauss_jax.estimators.adaptive.problem import (
-    STEPS,
-    Problem,
-    bin_noise,
-    count_share,
-    spectral_factor,
-)
+from dpgauss_jax.estimators.adaptive.problem import STEPS, Problem, bin_noise
 from dpgauss_jax.estimators.adaptive.radius import squared_radius_for
 from dpgauss_jax.estimators.adaptive.tails import Tail
 from dpgauss_jax.estimators.adaptive.tuning import FORECAST, LOCATE, TUNING, WIDE
+from dpgauss_jax.estimators.parts.count import count_share
+from dpgauss_jax.estimators.parts.sizes import spectral_factor
 from dpgauss_jax.precision import float64_scope
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.door import Account

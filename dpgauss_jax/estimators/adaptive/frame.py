@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from dpgauss_jax.backend import Array, eigh, xp
-from dpgauss_jax.estimators.adaptive.filter.trim import Trim
 from dpgauss_jax.estimators.adaptive.tuning import TUNING
+from dpgauss_jax.estimators.parts.trim import Trim
 from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.statistics import View
 

@@ -6,22 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 from dpgauss_jax.estimators.adaptive.tuning import TUNING, WIDE
+from dpgauss_jax.estimators.parts.sizes import gaussian_quantile, gaussian_tail
 
 # One at zero, and the rest on either side of the expected squared norm.
 KNOTS = 1 + len(range(*TUNING.knot_range))
-
-
-def gaussian_tail(d: Any, squared_radius: Any) -> Any:
-    """The chance that a standard Gaussian row lies outside the radius."""
-    return special.gammaincc(d / 2, squared_radius / 2)
-
-
-def gaussian_quantile(d: Any, tail: Any) -> Any:
-    """The squared radius that a standard Gaussian row exceeds with this chance."""
-    return 2 * special.gammainccinv(d / 2, tail)
 
 
 def ordinary_squared_radius(d: int) -> float:

@@ -8,18 +8,11 @@ from jaxtyping import Bool, Float, Int
 from dpgauss_jax.backend import Array, choose, repeat, xp
 from dpgauss_jax.data.rows import Rows
 from dpgauss_jax.estimators.adaptive.columns import Columns, believed_absent, read_columns
-from dpgauss_jax.estimators.adaptive.problem import Problem, bin_noise, count_share
+from dpgauss_jax.estimators.adaptive.problem import Problem, bin_noise
 from dpgauss_jax.estimators.adaptive.tuning import LOCATE
 from dpgauss_jax.estimators.adaptive.window import PerBin, Window, closer_window, first_window
 from dpgauss_jax.privacy.door import Account
-from dpgauss_jax.privacy.statistics import MAGNITUDE_BINS, Count, Magnitudes
-
-
-def count_rows(rows: Rows, account: Account) -> tuple[Float[Array, ""], Account]:
-    """The noisy number of complete rows."""
-    noisy, account = account.measure(rows, Count(), count_share(account, rows.n), "count")
-    near_all = noisy.value[0] > rows.n - LOCATE.evidence * noisy.deviation
-    return xp.where(near_all, rows.n, xp.maximum(noisy.value[0], 1.0)), account
+from dpgauss_jax.privacy.statistics import MAGNITUDE_BINS, Magnitudes
 
 
 class _Search(NamedTuple):

@@ -11,12 +11,12 @@ from jaxtyping import Float
 
 from dpgauss_jax.backend import Array, xp
 from dpgauss_jax.data.bounds import Bounds
-from dpgauss_jax.estimators.adaptive.laws import KNOTS, gaussian_quantile
+from dpgauss_jax.estimators.adaptive.laws import KNOTS
 from dpgauss_jax.estimators.adaptive.tuning import FILTER, GAPS, LOCATE, TUNING, WIDE
+from dpgauss_jax.estimators.parts.sizes import anchor, gaussian_quantile, spectral_factor
 from dpgauss_jax.precision import is_traced
 from dpgauss_jax.privacy.door import Account, Sensitivity
 from dpgauss_jax.privacy.statistics import (
-    COUNT,
     MAGNITUDE_BINS,
     ball_sensitivity,
     histograms_sensitivity,
@@ -204,22 +204,6 @@ def _thrift(account: Account) -> float:
     return TUNING.pure_thrift if account.pure else 1.0
 
 
-def anchor(d: int) -> float:
-    """The part of a row's squared norm to give to the mean, when both moments are wanted."""
-    return max(TUNING.anchor / math.sqrt(d + 2), TUNING.least_anchor)
-
-
-def count_share(account: Account, n: int) -> Scalar:
-    """What counting the complete rows among n spends."""
-    return xp.clip(account.share_for(COUNT, LOCATE.count_precision * n), *LOCATE.count_shares)
-
-
 def bin_noise(account: Account, columns: Any, share: Any) -> Any:
     """The noise in each bin of the histograms of so many columns."""
     return account.deviation(histograms_sensitivity(columns, MAGNITUDE_BINS), share)
-
-
-def spectral_factor(d: int, pure: bool) -> float:
-    """A high quantile of the noise's spectral norm, in deviations of one `svec` entry."""
-    # A difference of two Wishart matrices has a wider spectrum than the semicircle.
-    return 1.665 * math.sqrt(d) + 1.8 if pure else math.sqrt(2 * d) + 1.3

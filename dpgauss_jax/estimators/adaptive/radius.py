@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from dpgauss_jax.backend import Array, xp
-from dpgauss_jax.estimators.adaptive.laws import gaussian_quantile
 from dpgauss_jax.estimators.adaptive.problem import Problem, Scalar
 from dpgauss_jax.estimators.adaptive.tails import Tail
 from dpgauss_jax.estimators.adaptive.tuning import FILTER, TUNING, WIDE
+from dpgauss_jax.estimators.parts.sizes import gaussian_quantile
 from dpgauss_jax.privacy.door import Account
 
 

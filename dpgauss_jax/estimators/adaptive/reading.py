@@ -7,11 +7,11 @@ from jaxtyping import Float
 
 from dpgauss_jax.backend import Array, xp
 from dpgauss_jax.estimators.adaptive.filter.reference import refill
-from dpgauss_jax.estimators.adaptive.filter.trim import Trim
 from dpgauss_jax.estimators.adaptive.frame import Matrix, Vector
 from dpgauss_jax.estimators.adaptive.problem import Problem, Scalar
 from dpgauss_jax.estimators.adaptive.tails import Loss
 from dpgauss_jax.estimators.adaptive.tuning import LOCATE, TUNING, WIDE
+from dpgauss_jax.estimators.parts.trim import Trim
 from dpgauss_jax.privacy.door import Noisy
 from dpgauss_jax.privacy.statistics import Moments, VectorSum
 from dpgauss_jax.symmetric import triangle

@@ -140,11 +140,11 @@ class Rounds(NamedTuple):
         if not (slow and problem.relaxes):
             return exact()
         matrix = to_host(in_single(view.matrix))
-        view = RoughView(view.centre, matrix.columns, matrix.lengths)
+        single: Any = RoughView(view.centre, matrix.columns, matrix.lengths)
         cheap = [
-            RoughMoments(view, each.radius, each.anchor)
+            RoughMoments(single, each.radius, each.anchor)
             if isinstance(each, Moments)
-            else dataclasses.replace(each, view=view)
+            else dataclasses.replace(each, view=single)
             for each in statistics
         ]
         # Rounding clamps each cell, which would hide the rare values of other rows.

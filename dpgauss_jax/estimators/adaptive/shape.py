@@ -9,9 +9,10 @@ from dpgauss_jax.backend import Array, eigh, xp
 from dpgauss_jax.estimators.adaptive.belief import Belief
 from dpgauss_jax.estimators.adaptive.columns import Columns, rare_distance
 from dpgauss_jax.estimators.adaptive.frame import Matrix, Vector, from_spectrum
-from dpgauss_jax.estimators.adaptive.problem import Problem, spectral_factor
+from dpgauss_jax.estimators.adaptive.problem import Problem
 from dpgauss_jax.estimators.adaptive.spectrum import denoised, positive
 from dpgauss_jax.estimators.adaptive.tuning import TUNING
+from dpgauss_jax.estimators.parts.sizes import spectral_factor
 
 # Flat directions are moved this many times the noise below the others, so as not to push them.
 _ASIDE = 1e3

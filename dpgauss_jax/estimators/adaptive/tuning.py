@@ -9,12 +9,9 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class LocateTuning:
-    """For counting the rows and finding each column's centre and scale."""
+    """For finding each column's centre and scale."""
 
-    # The count only sizes later steps, so it can be rough.
-    count_precision: float = 0.02
-    count_shares: tuple[float, float] = (0.0005, 0.01)
-    # A count within this many deviations of n is taken to be all the rows, as is usual.
+    # A count within this many deviations of what was expected is taken to be that.
     evidence: float = 3.0
     # Under this many deviations of a histogram at the whole budget, no column can be located.
     least_rows: float = 6.0
@@ -104,10 +101,6 @@ class Tuning:
     overrated: float = 2.0
     # While such rounds follow one another, each spends this many times more.
     escalation: float = 2.0
-    # The part of a row's squared norm given to the mean, times sqrt(d + 2). It levels the errors.
-    # A wide table's mean would be too noisy to centre by under the second figure.
-    anchor: float = 0.22
-    least_anchor: float = 0.015
 
     # The standard error of a standardised entry before any round: histograms say little of it.
     prior_noise: float = 1.5
@@ -334,9 +327,8 @@ class FilterTuning:
     seconding: float = 0.5
     # The budget seldom allows cuts on more scores than this.
     factors: int = 10
-    # A side that is not cut is closed this far out. Weights then fall over a thousandth of a score.
+    # A side that is not cut is closed this far out.
     open_side: float = 1e3
-    sharpness: float = 1e6
     # It is reported if this part of the rows is left in excess, beyond this part of a Gaussian's.
     plain_excess: float = 0.01
     plain_misfit: float = 0.2

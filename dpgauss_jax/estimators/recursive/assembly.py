@@ -7,14 +7,14 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from dpgauss_jax.estimators.recursive.oracle import Answer, MeanOracle, Task
 from dpgauss_jax.estimators.recursive.preconditioner import Schedule, best_schedule, precondition
 from dpgauss_jax.estimators.recursive.rounds import Rule
 from dpgauss_jax.estimators.recursive.slices import pair_differences, shuffled
 from dpgauss_jax.precision import in_float64
-from dpgauss_jax.status import Status, describe, is_ok
+from dpgauss_jax.release.status import Status, describe, is_ok
 
 # What is wanted. For "covariance" alone, the rows are centred already.
 Goal = Literal["mean", "covariance", "both"]
@@ -43,13 +43,13 @@ class GaussianEstimate(NamedTuple):
     rows_needed: Float[Array, ""]
 
     @property
-    def ok(self) -> Array:
-        """Whether the estimates can be used."""
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the answer can be used."""
         return is_ok(self.code)
 
     @property
     def status(self) -> str:
-        """The cause of a decline and its remedy."""
+        """The outcome in words, with the remedy for a decline."""
         return describe(int(self.code), float(self.rows_needed))
 
 

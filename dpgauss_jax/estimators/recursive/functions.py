@@ -34,7 +34,7 @@ from dpgauss_jax.estimators.recursive.slices import shuffled
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import positive_number, public_number
 from dpgauss_jax.privacy.members import member_key
-from dpgauss_jax.status import Status, is_ok
+from dpgauss_jax.release.status import Status, is_ok
 
 Table = Float[ArrayLike, "n d"]
 _CLIPPED = ClippedOracle()

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from dpgauss_jax.status import describe, is_ok
+from dpgauss_jax.release.status import describe, is_ok
 from dpgauss_jax.symmetric import smat, svec
 
 
@@ -25,13 +25,13 @@ class Answer(NamedTuple):
     error: Float[Array, ""]
 
     @property
-    def ok(self) -> Array:
-        """Whether the value can be used."""
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the answer can be used."""
         return is_ok(self.code)
 
     @property
     def status(self) -> str:
-        """The cause of a decline and its remedy."""
+        """The outcome in words, with the remedy for a decline."""
         return describe(int(self.code))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from dpgauss_jax.estimators.recursive.oracle import Accuracy, MeanOracle, Task
 from dpgauss_jax.estimators.recursive.rounds import (
@@ -17,7 +17,7 @@ from dpgauss_jax.estimators.recursive.rounds import (
     plan_round,
     round_matrix,
 )
-from dpgauss_jax.status import Status, describe, is_ok
+from dpgauss_jax.release.status import Status, describe, is_ok
 
 # More rounds are tried while they lower the final kappa by this factor.
 _WORTHWHILE = 0.99
@@ -34,13 +34,13 @@ class Preconditioner(NamedTuple):
     code: Int[Array, ""]
 
     @property
-    def ok(self) -> Array:
-        """Whether the last round saw nothing against the guarantee."""
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the answer can be used."""
         return is_ok(self.code)
 
     @property
     def status(self) -> str:
-        """The cause of a decline and its remedy."""
+        """The outcome in words, with the remedy for a decline."""
         return describe(int(self.code))
 
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dpgauss_jax.data.rows import ArrayRows
-from dpgauss_jax.diagnostics import Protection, Uncertainty
 from dpgauss_jax.estimators import adaptive
 from dpgauss_jax.estimators.request import Estimate, Request, too_few_rows
 from dpgauss_jax.estimators.stable.guarantee import Moments, error_bounds
@@ -17,12 +16,13 @@ from dpgauss_jax.estimators.stable.plan import Plan
 from dpgauss_jax.estimators.stable.programme import VARIANCE_FLOOR, StableProgramme, Target
 from dpgauss_jax.estimators.stable.release import noisy_moments
 from dpgauss_jax.estimators.stable.witness import GRID_SIZE
-from dpgauss_jax.gaussian import spectrum
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.door import Portion, screen
 from dpgauss_jax.privacy.truncated_laplace import approximate_budget
-from dpgauss_jax.status import Status, is_ok
+from dpgauss_jax.release.diagnostics import Protection, Uncertainty
+from dpgauss_jax.release.gaussian import spectrum
+from dpgauss_jax.release.status import Status, is_ok
 
 # Of mu squared. It doubles the first estimate's noise, and adds 15% to the correction's.
 FIRST_SHARE = 0.25

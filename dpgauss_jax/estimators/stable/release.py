@@ -39,7 +39,7 @@ from dpgauss_jax.privacy.noise import GaussianNoise
 from dpgauss_jax.privacy.randomness import is_seeded
 from dpgauss_jax.privacy.report import Privacy
 from dpgauss_jax.privacy.truncated_laplace import approximate_budget
-from dpgauss_jax.status import Status, describe, is_ok
+from dpgauss_jax.release.status import Status, describe, is_ok
 
 
 class StableRelease(eqx.Module):
@@ -69,6 +69,7 @@ class StableRelease(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
+        """Whether the answer can be used."""
         return is_ok(self.code)
 
     @property

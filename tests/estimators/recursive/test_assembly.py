@@ -12,7 +12,7 @@ from dpgauss_jax.estimators.request import Request
 from dpgauss_jax.precision import float64_scope
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.randomness import secret_key
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.status import Status
 
 N, D = 100_000, 3
 BOUNDS = {"kappa": 1e4, "radius": 1e3}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dpgauss_jax.estimators import recursive
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.status import Status
 
 N, D, RATE = 100_000, 12, 0.02
 MEAN = np.linspace(-1e7, 2e7, D)

@@ -6,7 +6,7 @@ import pytest
 from dpgauss_jax.estimators import recursive
 from dpgauss_jax.estimators.recursive.preconditioner import best_schedule, precondition
 from dpgauss_jax.precision import in_float64
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.status import Status
 
 D = 3
 

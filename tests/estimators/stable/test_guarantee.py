@@ -9,7 +9,7 @@ from dpgauss_jax.estimators.request import Estimate
 from dpgauss_jax.estimators.stable.guarantee import normal_overshoot, square_overshoot
 from dpgauss_jax.estimators.stable.method import _refine, plan_for
 from dpgauss_jax.privacy.budget import Budget
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.status import Status
 
 N, RATE = 40_000, 0.05
 GOOD = np.sort(np.random.default_rng(0).normal(size=N))

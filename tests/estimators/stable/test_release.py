@@ -15,7 +15,7 @@ from dpgauss_jax.estimators.stable import (
 from dpgauss_jax.estimators.stable.plan import Plan
 from dpgauss_jax.privacy.budget import Budget, gaussian_delta
 from dpgauss_jax.privacy.gaussian_sampling import gaussian_sampling_delta
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.status import Status
 
 N, D = 2000, 2
 BUDGET = {"epsilon": 50.0, "delta": 1e-6}

@@ -20,11 +20,12 @@ from dpgauss_jax.estimators.adaptive.filter.steps import (
     parts,
     unit,
 )
-from dpgauss_jax.estimators.adaptive.filter.trim import Trim
 from dpgauss_jax.estimators.adaptive.frame import from_spectrum
-from dpgauss_jax.estimators.adaptive.problem import Problem, spectral_factor
+from dpgauss_jax.estimators.adaptive.problem import Problem
 from dpgauss_jax.estimators.adaptive.reading import Reading
 from dpgauss_jax.estimators.adaptive.tuning import FILTER
+from dpgauss_jax.estimators.parts.sizes import spectral_factor
+from dpgauss_jax.estimators.parts.trim import Trim
 from dpgauss_jax.privacy.door import Account
 from dpgauss_jax.privacy.statistics import Profiles, form_scores
 from dpgauss_jax.sdp.entropy.features import factor_form

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int, UInt32
 
 from dpgauss_jax.backend import Array, choose, eigh, repeat, to_host, xp
-from dpgauss_jax.estimators.adaptive.filter.trim import Trim
 from dpgauss_jax.estimators.adaptive.frame import Matrix, Vector, from_spectrum
 from dpgauss_jax.estimators.adaptive.problem import Problem
 from dpgauss_jax.estimators.adaptive.tuning import FILTER
+from dpgauss_jax.estimators.parts.trim import Trim
 
 Reference = Float[Array, "d simulated"]
 

@@ -13,11 +13,11 @@ from jaxtyping import Float, Int
 from dpgauss_jax.backend import Array, eigh, linalg, repeat, xp
 from dpgauss_jax.data.rows import Rows
 from dpgauss_jax.estimators.adaptive.filter.reference import Reference
-from dpgauss_jax.estimators.adaptive.filter.trim import Form, shifted
 from dpgauss_jax.estimators.adaptive.frame import Matrix, Vector, from_spectrum
 from dpgauss_jax.estimators.adaptive.problem import Problem
 from dpgauss_jax.estimators.adaptive.spectrum import denoised
 from dpgauss_jax.estimators.adaptive.tuning import FILTER
+from dpgauss_jax.estimators.parts.trim import Form, shifted
 from dpgauss_jax.privacy.door import Account
 from dpgauss_jax.privacy.statistics import Pull, View, form_scores
 from dpgauss_jax.sdp.entropy.features import factor_form, feature_sum

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from dpgauss_jax.backend import Array, eigh, repeat, xp
-from dpgauss_jax.diagnostics import Uncertainty
 from dpgauss_jax.estimators.adaptive.frame import Matrix, Vector, from_spectrum
 from dpgauss_jax.estimators.adaptive.pairwise.gaps import Gaps
 from dpgauss_jax.estimators.adaptive.problem import Problem
 from dpgauss_jax.estimators.adaptive.tuning import GAPS, TUNING
 from dpgauss_jax.estimators.request import Estimate
-from dpgauss_jax.status import Status, is_ok
+from dpgauss_jax.release.diagnostics import Uncertainty
+from dpgauss_jax.release.status import Status, is_ok
 
 
 class _Correlation(NamedTuple):

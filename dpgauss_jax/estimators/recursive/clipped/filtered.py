@@ -11,12 +11,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from dpgauss_jax.data.rows import ArrayRows
 from dpgauss_jax.estimators import adaptive
-from dpgauss_jax.estimators.adaptive.problem import spectral_factor
+from dpgauss_jax.estimators.parts.sizes import spectral_factor
 from dpgauss_jax.estimators.recursive.clipped import matrix
 from dpgauss_jax.estimators.recursive.oracle import Accuracy, Answer, Task
 from dpgauss_jax.estimators.request import Request
 from dpgauss_jax.privacy.budget import Budget
-from dpgauss_jax.status import Status, is_ok
+from dpgauss_jax.release.status import Status, is_ok
 
 # A round adds this variance to its rows, so that the filter never meets a worse condition number
 # than its inverse, and takes it off the answer.

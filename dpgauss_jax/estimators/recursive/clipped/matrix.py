@@ -10,16 +10,20 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dpgauss_jax.data.rows import ArrayRows
-from dpgauss_jax.estimators.adaptive.laws import gaussian_quantile, gaussian_tail
-from dpgauss_jax.estimators.adaptive.locate import count_rows
-from dpgauss_jax.estimators.adaptive.problem import anchor, spectral_factor
+from dpgauss_jax.estimators.parts.count import count_rows
+from dpgauss_jax.estimators.parts.sizes import (
+    anchor,
+    gaussian_quantile,
+    gaussian_tail,
+    spectral_factor,
+)
 from dpgauss_jax.estimators.recursive.clipped.search import SEARCH_STEPS, search_level
 from dpgauss_jax.estimators.recursive.coarse import coarse_centre, coarse_rows, searching
 from dpgauss_jax.estimators.recursive.oracle import Accuracy, Answer, Task
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.door import Account, tally
 from dpgauss_jax.privacy.statistics import Moments, TailCounts, View, moments_sensitivity
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.status import Status
 
 _STEPS = ("count", "radius", "precondition", "outliers", "release")
 # With fewer usable rows than this share, missing cells are named as the cause of a large error.

@@ -12,16 +12,16 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from dpgauss_jax.data.rows import ArrayRows
-from dpgauss_jax.estimators.adaptive.filter.trim import Trim
-from dpgauss_jax.estimators.adaptive.locate import count_rows
-from dpgauss_jax.estimators.adaptive.problem import spectral_factor
+from dpgauss_jax.estimators.parts.count import count_rows
+from dpgauss_jax.estimators.parts.sizes import spectral_factor
+from dpgauss_jax.estimators.parts.trim import Trim
 from dpgauss_jax.estimators.recursive.clipped.matrix import choose_level, completeness, open_account
 from dpgauss_jax.estimators.recursive.clipped.search import SEARCH_STEPS
 from dpgauss_jax.estimators.recursive.coarse import coarse_centre, coarse_rows, start_radius
 from dpgauss_jax.estimators.recursive.oracle import Answer, Task
 from dpgauss_jax.privacy.door import Account
 from dpgauss_jax.privacy.statistics import Moments, VectorSum, View
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.status import Status
 
 _SEARCH_SHARE, _FILTER_SHARE = 0.25, 0.5
 # The search can overlook this many rows beyond the radius, times 1 / epsilon.

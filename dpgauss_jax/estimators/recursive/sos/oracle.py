@@ -19,7 +19,7 @@ from dpgauss_jax.estimators.recursive.sos.score import (
 )
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.mechanisms import exponential_mechanism
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.status import Status
 
 # The exact sampler's time grows exponentially; bench/sos_oracle.py measures where it gives out.
 LARGEST_DIMENSION = 10

@@ -8,7 +8,7 @@ import pytest
 from dpgauss_jax.estimators import recursive
 from dpgauss_jax.estimators.recursive.sos.oracle import bucket_means, plan_walk
 from dpgauss_jax.precision import in_float64
-from dpgauss_jax.status import Status
+from dpgauss_jax.release.status import Status
 
 ORACLE = recursive.SumOfSquaresOracle()
 N, D, RATE = 60_000, 6, 0.004

@@ -1,0 +1,1 @@
+"""Steps and formulae that more than one method uses."""
