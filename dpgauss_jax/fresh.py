@@ -22,7 +22,9 @@ from dpgauss_jax.precision import is_traced
 
 def fresh_words(count: int) -> UInt32[Array, " count"]:
     """New words for each call, each run of a program, each member of a batch and each iteration."""
-    return _fresh.bind(shape=(count,))
+    words, axes = _fresh.bind(shape=(count,)), jax.sharding.get_abstract_mesh().manual_axes
+    # Each device of a `shard_map` draws its own, so what follows must not pass for one value.
+    return jax.lax.pcast(words, axes, to="varying") if axes else words
 
 
 def may_repeat() -> bool:

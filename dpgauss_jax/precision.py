@@ -177,5 +177,7 @@ def _shield(function: Callable[..., T], args: Any, kwargs: Any) -> T:
         static_results.append(rest)
         return results
 
-    results = _stage(on_leaves, [jnp.asarray(leaf) for leaf in leaves])
+    # JAX caches a NumPy array's conversion by identity, and would give a later 32-bit `jit` ours.
+    views = [leaf.view() if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
+    results = _stage(on_leaves, [jnp.asarray(leaf) for leaf in views])
     return cast(T, eqx.combine(results, static_results[0]))

@@ -51,3 +51,9 @@ def test_a_numpy_array_keeps_its_digits_even_when_closed_over():
 def test_staging_is_seen_with_no_traced_argument():
     assert not is_staging()
     assert jax.jit(is_staging)()
+
+
+def test_an_array_that_was_closed_over_still_suits_a_plain_jit():
+    x, total = np.ones(300), in_float64(lambda x, y: x.sum() + y)
+    held = jax.jit(lambda y: total(x, y)).trace(1.0)
+    assert jax.jit(lambda x: x + 1)(x).dtype == np.float32 and held.lower().compile()(1.0) == 301

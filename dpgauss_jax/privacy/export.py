@@ -4,6 +4,7 @@ The cost is that of the whole budget. What a fit happened to spend depends on it
 results, and an accountant that was told only that would not be sound.
 """
 
+import dataclasses
 import importlib
 import math
 from types import ModuleType
@@ -49,7 +50,8 @@ def _record(release: Release) -> Privacy:
         raise TypeError(f"expected a result or its `privacy`, got {type(release).__name__}")
     if privacy.spending.shares.ndim > 1:
         raise ValueError("each member of a batch is a release: export result[i] for each i")
-    return privacy
+    # A traced epsilon keeps the caller's type, in which SciPy would round or wrap.
+    return dataclasses.replace(privacy, epsilon=Budget(privacy.epsilon, privacy.delta).epsilon)
 
 
 def gaussian_mu(release: Release) -> float:
@@ -87,7 +89,8 @@ def to_dp_event(release: Release, accountant: "PrivacyAccountant") -> "DpEvent":
 def to_pld(release: Release, *, interval: float = 1e-4) -> "PrivacyLossDistribution":
     """A pessimistic `PrivacyLossDistribution` for replacing one row, for any method.
 
-    `interval` is its `value_discretization_interval`, which distributions must share to compose.
+    Prefer it for a pure release, which is much looser as a Gaussian event. `interval` is its
+    `value_discretization_interval`, which distributions must share to compose.
     """
     pld, privacy = _library().pld, _record(release)
     if not 0 < interval < math.inf:

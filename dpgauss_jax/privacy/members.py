@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PRNGKeyArray, UInt32
 
 from dpgauss_jax.precision import float64_scope, is_traced, varying_axes
-from dpgauss_jax.privacy.chacha import KEY_WORDS, keystream
+from dpgauss_jax.privacy.chacha import CHACHA20, KEY_WORDS, keystream
 from dpgauss_jax.privacy.randomness import secret_key
 
 # A nonce word of its own, so that no `split` or `fold_in` of the key gives a member's key.
@@ -34,10 +34,22 @@ def member_key(key: Any, inputs: Any) -> PRNGKeyArray:
         ties = [jax.lax.stop_gradient(leaf) for leaf in jax.tree.leaves(inputs) if is_traced(leaf)]
     if not ties and not is_traced(secret):
         return secret
-    for axis in sorted(varying_axes(ties) - varying_axes(secret)):
-        secret = jax.random.fold_in(secret, jax.lax.axis_index(axis))
-    words = _distinct_keys.bind(jax.random.key_data(secret), *ties)
+    words = _set_apart(jax.random.key_data(secret), ties)
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(secret))
+
+
+def _set_apart(words: UInt32[Array, "*batch 8"], ties: Sequence[Any]) -> UInt32[Array, "*batch 8"]:
+    """Under `shard_map`, one key for inputs that differ between devices becomes one for each.
+
+    Keys that JAX says may differ are not compared between devices: that exchange would hang in a
+    loop or a branch that only some of them take.
+    """
+    for axis in sorted(varying_axes(ties) - varying_axes(words)):
+        keys = jax.random.wrap_key_data(words.reshape(-1, KEY_WORDS), impl=CHACHA20)
+        for number in (_MEMBER, jax.lax.axis_index(axis)):
+            keys = jax.vmap(jax.random.fold_in, (0, None))(keys, number)
+        words = jax.random.key_data(keys).reshape(words.shape)
+    return _distinct_keys.bind(words, *ties)
 
 
 @jax.jit
@@ -71,7 +83,7 @@ def _batch(args: Sequence[Any], axes: Sequence[int | None]) -> tuple[Array, int]
     else:
         words = jnp.moveaxis(words, axes[0], 0)
     # Binding again lets an outer `vmap` add its axis before any keys are compared.
-    return _distinct_keys.bind(words, *filter(is_traced, ties)), 0
+    return _set_apart(words, [*filter(is_traced, ties)]), 0
 
 
 _distinct_keys = core.Primitive("distinct_keys")

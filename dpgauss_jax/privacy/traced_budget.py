@@ -1,7 +1,7 @@
 """A budget whose epsilon is traced, so that one compiled program can sweep it.
 
 No special function is evaluated under the trace. The host calibrates a grid of budgets, and the
-trace scales down from the next one up, which docs/proof.md shows to be safe.
+trace scales down from the next one up, which docs/proofs/default.md shows to be safe.
 """
 
 import functools
@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from dpgauss_jax.once import once
+from dpgauss_jax.precision import float64_scope
 from dpgauss_jax.privacy.budget import LARGEST_EPSILON, ROUNDING_RESERVE, Budget, gaussian_mus
 
 # With 64 points to an octave, mu is under 0.1% short of the host's for an epsilon near 1.
@@ -38,7 +40,9 @@ class TracedBudget(eqx.Module):
                 f"epsilon must be one real number, got {epsilon.dtype} of shape {epsilon.shape}: "
                 "use jax.vmap to sweep it"
             )
-        self.epsilon, self.delta = epsilon, Budget(1.0, delta).delta
+        # The noise, the test of validity and the guarantee must all read one number.
+        with float64_scope():
+            self.epsilon, self.delta = once(epsilon), Budget(1.0, delta).delta
 
     @property
     def pure(self) -> bool:

@@ -10,7 +10,7 @@ from dpgauss_jax.estimators.per_class import split_budget
 from dpgauss_jax.privacy.budget import Budget
 from dpgauss_jax.privacy.export import gaussian_mu, to_dp_event, to_pld
 from dpgauss_jax.privacy.ledger import door_mu
-from dpgauss_jax.privacy.report import Privacy, Spending
+from dpgauss_jax.privacy.report import Privacy, Spending, SweptPrivacy
 
 REPLACE = {"neighboring_relation": NeighboringRelation.REPLACE_ONE}
 
@@ -69,3 +69,9 @@ def test_what_cannot_be_exported_soundly_is_refused(monkeypatch):
     monkeypatch.setitem(sys.modules, "dp_accounting", None)
     with pytest.raises(ImportError, match=r"dpgauss-jax\[accounting\]"):
         to_pld(GAUSSIAN)
+
+
+@pytest.mark.parametrize("epsilon", [np.uint32(2), np.float32(4.3768845)])
+def test_a_traced_epsilon_costs_the_same_in_any_type(epsilon):
+    swept = SweptPrivacy(np.asarray(epsilon), 0.0, PURE.spending)
+    assert gaussian_mu(swept) == gaussian_mu(record(float(epsilon), 0.0, "basic"))
