@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from dpgauss_jax.estimators.stable import StableProgramme
 from dpgauss_jax.once import once
 from dpgauss_jax.precision import float64_scope
 from dpgauss_jax.privacy.statistics import Moments, View
+from dpgauss_jax.privacy.traced_budget import TracedBudget
 
 
 def compiled_text(function, *arguments):
@@ -44,6 +46,20 @@ def test_rows_are_whitened_once_and_their_norms_kept(d):
     text = compiled_text(total, np.ones((300, d)), np.ones(d), np.eye(d))
     assert copies_of("subtract", text) == 1
     assert len(re.findall(r" while\(", text)) >= 2
+
+
+def test_the_stable_method_keeps_the_row_that_it_measured():
+    programme, x = StableProgramme(1000, 2, "mean"), np.ones((1000, 2))
+    text = compiled_text(lambda x, y: programme.within_radius(x - y), x, x)
+    assert copies_of("subtract", text) == 1
+
+
+def test_a_traced_epsilon_is_one_number_for_all_its_readers():
+    def readers(total, spent):
+        budget = TracedBudget(total - spent, 0.0)
+        return budget.valid, budget.rounding_epsilon, budget.epsilon
+
+    assert copies_of("subtract", compiled_text(jax.vmap(readers), np.ones(9), np.ones(9))) == 1
 
 
 def test_values_and_gradients_pass_through():

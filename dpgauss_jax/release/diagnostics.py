@@ -45,8 +45,9 @@ class Protection(eqx.Module):
 
     Outliers that stayed hidden could have moved the mean by about `mean_bias` (Mahalanobis) and the
     covariance by about `covariance_bias` (relative Frobenius). The stable method gives `mean_bound`
-    and `covariance_bound` instead: proved limits on the whole error, against every adversary. A
-    figure that the method does not state, or that an older file lacks, is None.
+    and `covariance_bound` instead. If the good rows are Gaussian and the rate is right, then with
+    chance 0.99 these limit the whole error, against every adversary. A figure that the method does
+    not state, or that an older file lacks, is None.
     """
 
     outlier_rate: Float[Array, ""]
@@ -64,7 +65,9 @@ class Protection(eqx.Module):
         if math.isfinite(removed := float(self.removed)):
             parts.append(f"about {removed:.1%} of rows were removed as outliers")
         if bounds := _sizes(self.mean_bound, self.covariance_bound):
-            return "; ".join([*parts, f"whatever the outliers, the error is at most {bounds}"])
+            condition = f"if all but {100 * float(self.outlier_rate):.3g}% of the rows are Gaussian"
+            claim = f"then with 99% confidence the error is at most {bounds}, whatever the rest"
+            return "; ".join([*parts, f"{condition}, {claim}"])
         if any(size == math.inf for size in (self.mean_bias, self.covariance_bias)):
             unlimited = "so many outliers could pass for a wider Gaussian, with a bias of any size"
             return "; ".join([*parts, unlimited])

@@ -1,7 +1,7 @@
 """A bound on the error that holds against every adversary. It reads released values only.
 
 It assumes that the table is a sample of a Gaussian of full rank with at most `outlier_rate` of its
-rows replaced, and nothing of the first estimate. docs/proof-stable.md has the proof.
+rows replaced, and nothing of the first estimate. docs/proofs/stable.md has the proof.
 """
 
 import math

@@ -98,8 +98,8 @@ def _refine(x: Any, rough: Estimate, plan: Plan, rate: float, key: PRNGKeyArray)
 
     covariance = root.T @ white.covariance @ root
     bounds = error_bounds(programme, rate, found, noisy, noise, white)
-    if programme.target != "mean":  # directions that the first estimate lacks were never examined
-        bounds = jnp.where((factors.rank() < programme.d) & (bounds > 0), jnp.inf, bounds)
+    # Directions that the first estimate lacks were never examined.
+    bounds = jnp.where((factors.rank() < programme.d) & (bounds > 0), jnp.inf, bounds)
     radius, declined = jnp.float64(programme.radius), started & (found.place == GRID_SIZE)
     rows = jnp.float64(len(x)) if rough.uncertainty is None else rough.uncertainty.rows
     noises = noise * (programme.target != "covariance"), noise * (programme.target != "mean")

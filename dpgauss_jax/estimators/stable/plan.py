@@ -5,9 +5,11 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import special
 
+from dpgauss_jax.estimators.stable.potentials import score_sensitivity
 from dpgauss_jax.estimators.stable.programme import (
     TAIL_SHARE,
     StableProgramme,
@@ -67,6 +69,11 @@ class Plan:
 
     @property
     def spending(self) -> Spending:
+        """Each step's share. With too few rows no step runs."""
+        return self._shares if self.has_enough_rows else jax.tree.map(np.zeros_like, self._shares)
+
+    @property
+    def _shares(self) -> Spending:
         if self.rule == "paper":
             split = SPLITS[self.programme.target]
             epsilons, deltas = np.array(list(split.values())).T
@@ -101,6 +108,8 @@ class Plan:
     def slack(self) -> float:
         """The rows beyond the declared outliers that the tests give up, for noise and radius."""
         if self.rule == "paper":
+            if math.isinf(score_sensitivity(self.programme)):  # rounding is too large to certify
+                return math.inf
             return selection_slack(self.programme, self.budget_for(SELECTION), self.rule)
         strength = self.portion.strength * math.sqrt(WITNESS_SHARE / QUERIES)
         noise = removal_cost_sensitivity(self.programme) / strength

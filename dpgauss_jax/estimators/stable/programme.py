@@ -1,7 +1,7 @@
 """The entropy programme as the private steps use it: what gets noised, and its sensitivity.
 
 Rows here are already centred and whitened by public values. Each claim holds for every pair of
-neighbouring tables and for the numbers as computed; docs/proof-stable.md has the proofs.
+neighbouring tables and for the numbers as computed; docs/proofs/stable.md has the proofs.
 
 Under a caller's `jit` or `vmap` the sensitivities need x64 on. With it off, a traced statistic is
 narrowed to float32 as it is returned, and that rounding is not counted. The private steps add
@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy import special
 
 from dpgauss_jax.data.arrays import real_array
+from dpgauss_jax.once import once
 from dpgauss_jax.precision import in_float64
 from dpgauss_jax.privacy.budget import public_number
 from dpgauss_jax.sdp.entropy.blocks import Blocks, FeatureMap
@@ -112,7 +113,7 @@ class StableProgramme:
 
     def within_radius(self, z: Float[Array, "n d"]) -> Float[Array, "n d"]:
         """The rows in float64, with NaN for those that get no weight."""
-        z = self.checked(z).astype(jnp.float64)
+        z = once(self.checked(z).astype(jnp.float64))  # the row measured is the row kept
         return jnp.where(jnp.sum(z**2, axis=1, keepdims=True) <= self.radius**2, z, jnp.nan)
 
     def blocks(self, z: Any) -> Blocks:

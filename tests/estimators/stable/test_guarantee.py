@@ -54,3 +54,11 @@ def test_no_attack_passes_the_bound_and_some_come_near(target, nearest):
             assert (errors <= limits).all()
             ratios.append(errors / np.maximum(limits, 1e-9))
     assert declined < len(ratios) and (np.max(ratios, axis=0) >= nearest).all()
+
+
+def test_a_direction_that_rounding_hides_gets_no_bound():
+    plan, thin = plan_for(N, 2, "mean", Budget(4.0, 1e-6)), 1 - np.eye(2)[::-1] * 2e-15
+    first = Estimate(np.zeros(2), thin, np.asarray(0), np.asarray(np.nan), plan.spending)
+    found = _refine(np.stack([GOOD, GOOD], axis=1), first, plan, RATE, jax.random.key(0))
+    assert found.protection.mean_bound == np.inf
+    assert "if all but 5% of the rows are Gaussian, then with 99%" in found.protection.describe()

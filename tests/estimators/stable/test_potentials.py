@@ -26,10 +26,11 @@ def test_equal_entropy_does_not_make_weights_close():
     """The counterexample to the paper's lemma "Sensitivity from potential stability".
 
     Both vectors lie in [0, 2/n]^n and have the same entropy, so it claims that they are equal.
+    They share no row.
     """
     x = np.repeat([2 / N, 0], N // 2)
-    assert unnormalised_entropy(x) == pytest.approx(unnormalised_entropy(x[::-1]), abs=1e-13)
-    assert np.abs(x - x[::-1]).sum() == pytest.approx(2)
+    entropies = unnormalised_entropy(x), unnormalised_entropy(x[::-1])
+    np.testing.assert_allclose(entropies, np.log(N / 2) + 1)
 
 
 def test_potential_is_the_papers_and_the_table_bounds_it():
@@ -45,8 +46,15 @@ def test_potential_is_the_papers_and_the_table_bounds_it():
     assert stability_scores(table, N, LENGTH)[np.isinf(exact)].max() < LENGTH / 2
 
 
+@pytest.mark.parametrize(("drop", "best"), [(0, 40), (1, 20), (3.5, 7), (9, 3), (31, 0)])
+def test_the_score_of_a_straight_potential_is_where_two_lines_cross(drop, best):
+    """It is the largest min(gamma, 60 - 2 gamma drop), for a whole gamma up to the table's edge."""
+    scores = stability_scores(-drop * np.arange(81) / N, N, LENGTH)
+    np.testing.assert_allclose(scores, np.minimum(best, 40 - abs(np.arange(81) - 40)), atol=1e-9)
+
+
 def test_scores_match_their_definition():
-    table = np.sort(np.random.default_rng(1).exponential(size=81) ** 3)[::-1] / 5
+    table = np.cumsum(np.random.default_rng(1).exponential(size=81) ** 3)[::-1] / 400
     expected = [
         max(
             min(gamma, 20 * LENGTH - N * (table[tau - gamma] - table[tau + gamma]))

@@ -73,7 +73,13 @@ def test_too_few_rows_is_declined_with_the_number_that_would_do(estimator):
     target, needed = estimator.__name__.removeprefix("stable_"), int(release.rows_needed)
     plans = [Plan(StableProgramme(n, D, target), Budget(**BUDGET)) for n in (needed - 1, needed)]
     assert [plan.has_enough_rows for plan in plans] == [False, True]
-    assert release.privacy.spending.shares.sum() == pytest.approx(1)
+    assert not release.privacy.spending.shares.any()
+
+
+@pytest.mark.parametrize("rule", ["cost", "paper"])
+def test_a_programme_too_large_to_certify_is_declined(rule):
+    release = stable_gaussian(np.zeros((1000, 300)), rule=rule, **BUDGET)
+    assert release.code == Status.TOO_FEW_ROWS
 
 
 def test_a_release_says_whether_it_was_seeded():
