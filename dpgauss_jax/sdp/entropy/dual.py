@@ -5,7 +5,7 @@ the mass constraint. With scores `s_i = |P^T f_i|^2` and `w_i = min(1, exp(tilt 
 
     G = F(w) + <M, sum_i w_i f_i f_i^T - C n I> + lam (n - max_removed - sum_i w_i)
 
-is a lower bound on the optimal value. docs/proof-stable.md derives the rounding allowances.
+is a lower bound on the optimal value. docs/proofs/stable.md derives the rounding allowances.
 """
 
 import math

@@ -18,6 +18,9 @@ from dpgauss_jax.sdp.entropy.dual import Pass, Point, Programme, Scalar, evaluat
 
 # The mean score of a first climb. Large enough that far rows begin with no weight.
 FIRST_SCORE = 0.1
+# It raises only the directions with this share of the largest excess. The rows that those remove
+# often account for the rest, and each pass costs as much as the factor has columns.
+FIRST_EXCESS = 0.4
 # Each later climb is raised by this share of the last one's raise, and bears a flatter slope.
 LATER_SHARE = 0.03
 FIRST_CLIMB_PASSES = 150
@@ -47,7 +50,8 @@ def _root(moments: Float[Array, "m m"]) -> Float[Array, "m m"]:
 
 
 def _raised(programme: Programme, at: Pass, share: Scalar) -> Point:
-    (factor, root), broken = unpack(at.point), at.excess >= 0
+    least = jnp.where(share == 1, FIRST_EXCESS * jnp.maximum(at.excess[-1], 0), 0)
+    (factor, root), broken = unpack(at.point), at.excess >= least
     size = share * FIRST_SCORE / programme.bound
     lift = (at.directions * broken) @ at.directions.T * size / jnp.maximum(broken.sum(), 1)
     factor = _root(factor @ factor.T + lift)
