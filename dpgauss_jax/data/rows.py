@@ -21,9 +21,8 @@ MAX_BLOCK_ROWS = 2**13
 # Blocks of about this many cells stay in a core's cache.
 _BLOCK_CELLS = 2**18
 _MIN_BLOCK_ROWS = 2**10
-# In host memory each core works on a chunk of its own, and smaller blocks keep XLA from spreading
-# one block over the cores again.
-_HOST_BLOCK_CELLS = 2**13
+# Compiled passes take smaller ones: XLA loses time by spreading a larger block over the cores.
+_COMPILED_BLOCK_CELLS = 2**13
 # Cells handed to the device at a time: enough that the call's own cost is under 2%.
 _CHUNK_CELLS = 2**20
 # A GPU needs large products to be busy. A float64 copy of a block or chunk this big is 134 MB.
@@ -43,13 +42,13 @@ def block_rows(d: int, cells_on_cpu: int = _BLOCK_CELLS) -> int:
     return max(_MIN_BLOCK_ROWS, min(MAX_BLOCK_ROWS, cells // d))
 
 
-def _host_block_rows(d: int) -> int:
-    return block_rows(d, _HOST_BLOCK_CELLS)
+def _compiled_block_rows(d: int) -> int:
+    return block_rows(d, _COMPILED_BLOCK_CELLS)
 
 
 def chunk_rows(d: int) -> int:
     """The most rows in a chunk of this width: a whole number of blocks."""
-    size = _host_block_rows(d)
+    size = _compiled_block_rows(d)
     if on_accelerator():
         return size * max(1, _ACCELERATOR_CELLS // (size * d))
     return size * max(2, _CHUNK_CELLS // (size * d))
@@ -103,7 +102,7 @@ class Rows(eqx.Module):
 @eqx.filter_jit
 def sum_blocks(x: Shaped[Array, "n d"], count: Any, function: BlockFunction) -> Any:
     """The sum of `function` over the first `count` rows of an array."""
-    blocks = -(-len(x) // block_rows(x.shape[1]))
+    blocks = -(-len(x) // _compiled_block_rows(x.shape[1]))
     size = -(-len(x) // blocks)
 
     def one_block(index: Any) -> Any:
@@ -164,7 +163,7 @@ class RunningSum:
 
     def __init__(self, function: BlockFunction, d: int) -> None:
         arrays, self._rest = eqx.partition(function, eqx.is_array)
-        self._arrays, self._block_shape = jax.device_put(arrays), (_host_block_rows(d), d)
+        self._arrays, self._block_shape = jax.device_put(arrays), (_compiled_block_rows(d), d)
         shapes = _one_row.eval_shape(self._arrays, self._rest, d)
         self._zero = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
         # A thread takes a total out while it adds to it, so there is at most one for each thread.

@@ -82,7 +82,7 @@ def test_the_layout_does_not_matter(layout):
 def test_sums_stay_on_the_device_until_the_pass_ends(source, platform, monkeypatch):
     monkeypatch.setattr(devices, "_default_platform", lambda: platform)
     monkeypatch.setattr(sources, "_ACCELERATOR_CELLS", MAX_BLOCK_ROWS * D)
-    monkeypatch.setattr("dpgauss_jax.data.chunks._cores", lambda: 2)
+    monkeypatch.setattr("dpgauss_jax.data.threads._MOST_WORKERS", 2)
     fetched, fetch = [], jax.device_get
     monkeypatch.setattr(jax, "device_get", lambda sums: fetched.append(len(sums)) or fetch(sums))
     check(source(numbered(MOST)), numbered(MOST))

@@ -9,13 +9,14 @@ import json
 import jax, numpy as np
 import dpgauss_jax as dpg
 
-events = []
+# Seeded, since the noise decides whether a pass is made again, with a program of its own.
+events, key = [], jax.random.key(0)
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 
 def compilations(n, dtype, **options):
     x = np.random.default_rng(0).normal(10, 5, (n, 2)).astype(dtype)
     events.clear()
-    dpg.fit(x, epsilon=1.0, delta=1e-6, **options).require_ok()
+    dpg.fit(x, epsilon=1.0, delta=1e-6, key=key, **options).require_ok()
     return sum(name.endswith("jaxpr_to_mlir_module_duration") for name in events)
 
 print(json.dumps({

@@ -31,7 +31,7 @@ def fit(x=X, **options):
         ({"x": X[:0]}, "at least one row"),
         ({"x": X + 0j}, "complex"),
         ({"x": X.astype(str)}, "real numbers"),
-        ({"x": X.astype(object)}, "real numbers"),
+        ({"x": np.full((9, 2), "word", object)}, "real numbers"),
         ({"x": [[1.0, 2.0], [3.0]]}, "rectangular"),
         ({"x": "table.csv"}, "read the file"),
         ({"method": "best"}, "method"),
@@ -199,12 +199,20 @@ def test_a_known_covariance_is_returned_and_measures_the_mean(kappa):
     assert metrics.mahalanobis_error(result, truth) < 0.08
 
 
-def test_false_hints_never_give_a_wrong_answer():
+def test_false_hints_still_give_the_right_answer():
     hints = {"kappa": 100, "radius": 60, "epsilon": 1.0}
     result = fit(**hints)
     assert metrics.relative_frobenius_error(result, TRUTH) < 0.2
     for scale, shift in [(1e3, 0), (1e-4, 0), (1, 1e4), (1, 1e12), (1e30, 0)]:
         result = fit(X * scale + shift, **hints)
         truth = dpg.Gaussian(TRUTH.mean * scale + shift, TRUTH.covariance * scale**2)
-        assert not result.ok or metrics.relative_frobenius_error(result, truth) < 0.3
-        assert not result.ok or metrics.mahalanobis_error(result, truth) < 0.3
+        assert metrics.relative_frobenius_error(result, truth) < 0.3
+        assert metrics.mahalanobis_error(result, truth) < 0.3
+
+
+@pytest.mark.parametrize("centre", [0.0, -0.0, 1e-3, -5.0])
+def test_a_known_mean_of_any_sign_leaves_gaussian_rows_fully_whitened(centre):
+    truth = dpg.Gaussian(np.full(8, centre), synthetic.random_gaussian(0, 8, kappa=1e8).covariance)
+    result = fit(synthetic.draw(1, truth, 12_000), epsilon=1.0, known_mean=truth.mean)
+    assert result.code == dpg.Status.OK
+    assert metrics.relative_frobenius_error(result, truth) < 0.2

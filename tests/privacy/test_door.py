@@ -14,7 +14,7 @@ from dpgauss_jax.audit.catalogue.statistics import door_statistics
 from dpgauss_jax.data.rows import ArrayRows, HostRows
 from dpgauss_jax.precision import float64_scope, in_float64
 from dpgauss_jax.privacy.budget import Budget
-from dpgauss_jax.privacy.door import Account, Portion, Sensitivity, as_total, tally
+from dpgauss_jax.privacy.door import Account, Portion, Sensitivity, as_total, screen, tally
 from dpgauss_jax.privacy.noise import CubeNoise, LaplaceNoise, WishartNoise
 from dpgauss_jax.privacy.randomness import secret_key
 from dpgauss_jax.privacy.statistics import Moments, TailCounts, VectorSum, View
@@ -189,3 +189,10 @@ def test_float32_rows_are_summed_without_float32_rounding(totals):
     exact = (len(first) - 1) * float(np.float32(0.7)) / 2
     assert_allclose(steps[1:] * step, [exact + 1, exact, exact], rtol=0, atol=1e-6)
     assert abs(np.cumsum(first[1:, 1] / 2)[-1] - exact) > 2  # as a float32 total would be
+
+
+def test_a_row_counts_only_if_its_squares_are_far_from_overflow():
+    rows = np.array([[0, np.nextafter(2.0**500, 0)], [0, 2.0**500], [-1e300, 0], [np.nan, 0]])
+    block, valid = screen(rows)
+    assert valid.tolist() == [True, False, False, False]
+    assert_allclose(block, [rows[0], *np.zeros((3, 2))])

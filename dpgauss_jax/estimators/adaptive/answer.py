@@ -25,7 +25,7 @@ def answer(problem: Problem, columns: Columns, progress: Progress, n: int) -> Es
     covariance = found.root @ found.root.T
     located, least_rows = _located(problem, columns, progress), problem.least_rows(account)
     last, usable = progress.last, xp.minimum(problem.usable, progress.last.rows)
-    noticeable = xp.maximum(TUNING.rough, last.unseen * last.radius**2)
+    noticeable = xp.maximum(xp.where(problem.gaussian, *TUNING.rough), last.unseen * last.radius**2)
     rough = last.loss.heavy > noticeable * problem.d**0.5
     verdicts = [
         (usable < least_rows, Status.TOO_FEW_COMPLETE_ROWS, least_rows / usable),

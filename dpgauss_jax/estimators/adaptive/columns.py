@@ -137,7 +137,8 @@ def rare_distance(problem: Problem, mean: PerColumn, found: PerColumn) -> PerCol
 def _one_sided(histogram: _Histogram, mean: PerColumn, variance: PerColumn) -> Bool[Array, " d"]:
     """Whether a Gaussian like this would show rows beyond zero, and the histogram shows none."""
     beyond = xp.exp(-((LOCATE.overrated * mean) ** 2) / variance / 2) * LOCATE.first_bin_beyond
-    shown = xp.any((histogram.bins.seen > 0) & (SIGN * mean[:, None] < 0), axis=1)
+    far_side = xp.where(mean < 0, 1, -1)[:, None]  # a known mean may be exactly zero
+    shown = xp.any((histogram.bins.seen > 0) & (far_side == SIGN), axis=1)
     return ~shown & (beyond > LOCATE.zoom_evidence * histogram.noise)
 
 

@@ -89,7 +89,9 @@ def _moments(
 ) -> Estimate:
     """The rounds, from located columns to the answer."""
     on_sample = on_sample._replace(gaussian=~xp.any(columns.lumpy))
-    reference = simulate(on_sample, account.secret.bits(_SEED_WORDS)) if on_sample.robust else None
+    reference = None
+    if on_sample.robust:
+        reference = simulate(sample.n, sample.d, account.secret.bits(_SEED_WORDS))
     progress = Progress.start(on_sample, Belief.from_columns(on_sample, columns), account)
     problem = on_sample._replace(usable=on_sample.usable * (rows.n / sample.n))
     if sample.n < rows.n:

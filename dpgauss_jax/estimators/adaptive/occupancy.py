@@ -3,6 +3,7 @@
 Counts and their noise are given as parts of all the rows.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -83,20 +84,21 @@ class _Evidence(NamedTuple):
 
 
 def _evidence(parts: PerBin, noise: Float[Array, "d 1"], pure: bool) -> _Evidence:
-    levels = np.geomspace(LOCATE.least_bin_part, 1, LOCATE.bin_part_levels)[:, None, None]
+    fixed = np.geomspace(LOCATE.least_bin_part, 1, LOCATE.bin_part_levels)
     # The count itself stands in for the level nearest to it, since the levels are far apart.
-    nearest = xp.argmin(xp.abs(levels - parts), axis=0)
-    own = xp.clip(parts, xp.minimum(noise, levels[0]), 1.0)
-    levels = xp.where(np.arange(len(levels))[:, None, None] == nearest, own, levels)
+    nearest = sum(parts > middle for middle in (fixed[1:] + fixed[:-1]) / 2)
+    own = xp.clip(parts, xp.minimum(noise, fixed[0]), 1.0)
+    levels = xp.where(np.arange(len(fixed))[:, None, None] == nearest, own, fixed[:, None, None])
 
     def surprise(gap: Array) -> Array:
         return np.sqrt(2) * xp.abs(gap) / noise if pure else (gap / noise) ** 2 / 2
 
+    # Level by level, since XLA is slow to reduce over a short first axis.
     gains = surprise(parts) - surprise(parts - levels)
-    best = xp.max(gains, axis=0)
+    best = functools.reduce(xp.maximum, gains)
     weights = xp.exp(gains - best)
-    total = xp.sum(weights, axis=0)
-    return _Evidence(xp.exp(-best) * len(levels) / total, xp.sum(weights * levels, axis=0) / total)
+    total = sum(weights)
+    return _Evidence(xp.exp(-best) * len(levels) / total, sum(weights * levels) / total)
 
 
 def _remoteness(extents: Extents, chosen: Bool[Array, "d bins"]) -> PerBin:

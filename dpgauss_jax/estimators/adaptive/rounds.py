@@ -21,7 +21,7 @@ from dpgauss_jax.estimators.adaptive.progress import Last, Progress
 from dpgauss_jax.estimators.adaptive.radius import squared_radius_for
 from dpgauss_jax.estimators.adaptive.reading import Reading, read
 from dpgauss_jax.estimators.adaptive.tails import Loss, Tail
-from dpgauss_jax.estimators.adaptive.tuning import TUNING
+from dpgauss_jax.estimators.adaptive.tuning import FILTER, TUNING
 from dpgauss_jax.privacy.door import Account, Total, products_dominate, tally
 from dpgauss_jax.privacy.products import in_single
 from dpgauss_jax.privacy.rough import RoughMoments, RoughView
@@ -128,6 +128,10 @@ class Rounds(NamedTuple):
         if not problem.robust:
             return progress.paced(problem, share, surprised)
         ready = progress.belief.settled & progress.steady & ~last
+        if problem.known_covariance is None:
+            bearable = xp.maximum(FILTER.most_stretch * reading.noise, FILTER.bearable_noise)
+            sure = xp.max(progress.belief.noise) < bearable
+            ready &= sure | (progress.account.remaining < FILTER.patient_until)
         return _unless_stale(
             branch(ready, lambda: self._filter(progress, reading), lambda: progress)
         )

@@ -200,8 +200,9 @@ class Tuning:
     hidden_part: float = 0.8
     # Plain OK needs the least variance to be this many times the noise's spectral norm.
     clearance: float = 2.5
-    # Clipping may have taken this part of a variance before the status says so.
-    rough: float = 0.05
+    # Clipping may have taken this part of a variance before the status says so: if the columns
+    # look Gaussian, and if not. Noise alone suggests the second in one Gaussian fit of a hundred.
+    rough: tuple[float, float] = (0.1, 0.05)
     # If it took this many times all the variance, the columns' scales were never found.
     lost: float = 20.0
     # A column that was not located nearly always is from this many times the rows.
@@ -209,7 +210,7 @@ class Tuning:
     # Standard errors allowed for clipping, set so that 95% bars hold on real tables. A variance
     # gets these multiples of its heavy loss, of its even loss, of what rows at the radius could add
     # unseen, and of the square of the part of its rows that no bin showed, up to a most.
-    variance_allowances: tuple[float, ...] = (0.8, 1.8, 1.8, 8.0)
+    variance_allowances: tuple[float, ...] = (0.8, 1.8, 1.4, 8.0)
     most_unfound: float = 0.4
     # A mean gets these multiples of the same causes.
     mean_allowances: tuple[float, ...] = (1.5, 1.0, 2.0, 2.0)
@@ -272,6 +273,11 @@ class FilterTuning:
     most_trimmed: float = 0.35
     # An error in the frame looks like outliers, so a round spends as much as this many steps.
     round_steps: float = 2.0
+    # For the same reason a search waits, while this share is left, if the last round stretched
+    # some direction, and so its noise, by more than this factor and to more than the third figure.
+    patient_until: float = 0.85
+    most_stretch: float = 4.0
+    bearable_noise: float = 0.06
     # Fourth moments are noisier than second ones, so the sample is this many times larger.
     sample_factor: float = 8.0
     # Rounds drop the rows beyond a radius that this many times the rate lie outside. It is widened

@@ -4,6 +4,10 @@ import pytest
 
 import dpgauss_jax as dpg
 from dpgauss_jax import metrics, synthetic
+from dpgauss_jax.data.rows import HostRows
+from dpgauss_jax.estimators import adaptive
+from dpgauss_jax.estimators.request import Request
+from dpgauss_jax.privacy.door import Portion
 
 N, D, RATE = 60_000, 6, 0.05
 TRUTH = synthetic.random_gaussian(0, D, kappa=1e4, radius=1e3)
@@ -114,3 +118,15 @@ def test_the_status_says_when_noise_hides_ordinary_outliers():
 def test_a_mean_under_a_known_covariance_with_pure_dp(attack):
     x = synthetic.contaminate(2, CLEAN, TRUTH, RATE, attack)
     assert errors(x, known_covariance=TRUTH.covariance, delta=0, epsilon=2.0)[0] < 0.06
+
+
+def test_a_frame_that_was_just_stretched_is_not_taken_for_outliers(in_scope):
+    """With this seed, a search in such a frame cuts a quarter of the rows, and is off by 0.1."""
+    rng = np.random.default_rng(0)
+    truth = synthetic.random_gaussian(rng, 5, kappa=1e4, radius=1e3)
+    rows = HostRows(synthetic.draw(rng, truth, 10**6))
+    key = jax.random.split(dpg.secret_key(jax.random.key(0)))[0]
+    found = adaptive.estimate(Request(rows, key, Portion(dpg.Budget(1, 1e-6), 0.25), 0.05))
+    estimate = dpg.Gaussian(found.mean, found.covariance)
+    assert metrics.relative_frobenius_error(estimate, truth) < 0.02
+    assert found.protection.removed < 0.01

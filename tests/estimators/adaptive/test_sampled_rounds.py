@@ -3,8 +3,11 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import dpgauss_jax as dpg
+from dpgauss_jax.data.rows import HostRows
+from dpgauss_jax.estimators.adaptive.estimator import _sample
 
 N, D = 1_200_000, 2
 
@@ -38,4 +41,12 @@ def test_the_estimate_is_that_of_all_the_rows(change):
     for seed in range(3):
         result = dpg.fit(x, epsilon=1, delta=1e-6, key=jax.random.key(seed)).require_ok()
         errors.append(np.abs((result.covariance - np.cov(x.T)) / scale).max())
-    assert np.median(errors) < 0.08
+    # Rare values that were missed would leave an error of 1. Their noise is about 0.1.
+    assert np.median(errors) < (0.15 if change is rare_column else 0.08)
+
+
+def test_the_sample_has_one_row_from_anywhere_in_each_run(in_scope, account):
+    sample = _sample(HostRows(np.arange(40_000)[:, None]), 4, account)
+    runs, places = np.divmod(sample.x[:, 0], 4)
+    assert (runs == np.arange(10_000)).all()
+    assert stats.chisquare(np.bincount(places, minlength=4)).pvalue > 1e-3

@@ -16,11 +16,11 @@ from dpgauss_jax.estimators.parts.trim import Trim
 Reference = Float[Array, "d simulated"]
 
 
-def simulate(problem: Problem, seed: UInt32[Array, "2"]) -> Reference:
-    """Standard Gaussian rows. They need not be secret."""
-    count = np.clip(problem.usable // FILTER.rows_per_simulated, *FILTER.simulated_rows)
+def simulate(n: int, d: int, seed: UInt32[Array, "2"]) -> Reference:
+    """Standard Gaussian rows for a table of this shape. They need not be secret."""
+    count = np.clip(n // FILTER.rows_per_simulated, *FILTER.simulated_rows)
     key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-    shape = problem.d, 2 ** round(math.log2(count))
+    shape = d, 2 ** round(math.log2(count))
     return to_host(jax.random.normal(key, shape, np.float32)).astype(np.float64)
 
 
