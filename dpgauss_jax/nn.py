@@ -227,7 +227,8 @@ class ClassGaussians(eqx.Module):
 
     @usual_promotion()
     def _by_class(self, x: Any, offsets: np.ndarray, *, density: bool) -> Array:
-        _, _, gaussians, white_means = self._fixed.tree
+        # An older pickle has no white means, and a covariance for each class.
+        gaussians, white_means = (*self._fixed.tree[2:], None)[:2]
         rows = as_rows(x, gaussians.d, self.results[0].columns)
         flat = rows.reshape(-1, gaussians.d)
         if white_means is None:

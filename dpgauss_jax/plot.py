@@ -3,6 +3,7 @@
 A picture of a release alone is private. One that also shows rows is not.
 """
 
+import io
 import math
 import textwrap
 from collections.abc import Sequence
@@ -139,6 +140,15 @@ def budget(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+class _Picture(Figure):
+    """A figure that a notebook shows even if pyplot was never used."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def overview(result: Result) -> Figure:
     """The heat map, the most correlated pair of columns and the budget, in one figure.
 
@@ -146,10 +156,10 @@ def overview(result: Result) -> Figure:
     """
     _require_one(result)
     if result.d == 1:
-        figure = Figure(figsize=(5, 3.5), layout="constrained")
+        figure = _Picture(figsize=(5, 3.5), layout="constrained")
         budget(result, ax=figure.subplots())
         return figure
-    figure = Figure(figsize=(14, 4.8), layout="constrained")
+    figure = _Picture(figsize=(14, 4.8), layout="constrained")
     left, middle, right = figure.subplots(1, 3, width_ratios=[1.3, 1, 0.8])
     correlation(result, ax=left)
     if result.d > WIDE_COLUMNS:

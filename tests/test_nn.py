@@ -99,3 +99,10 @@ def test_fitting_classes_with_private_sizes_and_stray_labels():
     assert (model.privacy.epsilon, model.privacy.delta, model.privacy.seeded) == (1, 1e-6, True)
     best = ClassGaussians(RESULTS, [1, 1])
     assert (model.predict(x[:38_000]) == best.predict(x[:38_000])).mean() > 0.99
+
+
+def test_classes_that_were_pickled_without_white_means_still_predict():
+    moved = dataclasses.replace(RELEASE, mean=RELEASE.mean + 9 * RELEASE.std)
+    model = ClassGaussians([RELEASE, moved], [1, 1])
+    model._fixed.tree = model._fixed.tree[:3]
+    assert model.predict(np.stack([RELEASE.mean, moved.mean])).tolist() == [0, 1]

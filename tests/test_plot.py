@@ -26,7 +26,7 @@ def test_ellipses_hold_their_share_and_gross_rows_stay_out_of_view():
 
 def test_heat_map_and_budget_show_the_release():
     figure = plot.overview(RELEASE.with_columns(["$\\oops$", "b\x1b", "c" * 200]))
-    figure.draw_without_rendering()
+    assert figure._repr_png_().startswith(b"\x89PNG")  # what a notebook shows
     assert_allclose(figure.axes[0].images[0].get_array(), RELEASE.correlation)
     assert [bar.get_width() for bar in figure.axes[2].patches] == [0.125, 0.875]
 

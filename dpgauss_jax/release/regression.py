@@ -96,6 +96,12 @@ def regress(
         shape = cause.among(index).shape
         along = _form(residual, shape, residual)
         spread = _form(probes, shape, probes) * along + _form(probes, shape, residual) ** 2
+        # Clipping mostly rescales the columns, which changes each slope in proportion.
+        own = xp.diagonal(shape, axis1=-2, axis2=-1) ** 2 / 2
+        rescaled = least_squares[..., 0] ** 2 * (own[..., :-1] + own[..., -1:])
+        of_intercept = (rescaled * (means / unit)[..., :-1] ** 2).sum(-1, keepdims=True)
+        rescaled = xp.concatenate([rescaled, of_intercept], axis=-1)
+        spread = cause.reach * spread + (1 - cause.reach) * rescaled
         direct = xp.concatenate([xp.zeros_like(slopes[..., 0]), along], axis=-1)
         variance = variance + cause.covariance_weight * spread + cause.mean_weight * direct
     bars = z * xp.sqrt(xp.maximum(variance, 0)) * unit[..., -1:]
@@ -130,7 +136,7 @@ def _equation_noise(
     for cause in noise:
         across = matmul(cause.shape, residual)
         spread = cause.shape * matmul(residual.mT, across) + across * across.mT
-        total = total + cause.covariance_weight[..., None] * spread[..., :-1, :-1]
+        total = total + cause.reach * cause.covariance_weight[..., None] * spread[..., :-1, :-1]
     return total
 
 

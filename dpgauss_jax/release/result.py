@@ -40,6 +40,20 @@ class Result(Gaussian):
     If the fit declined, `ok` is false, `status` says why, and the estimates are NaN. Under `vmap`
     every array gains a leading axis, and `result[i]` is one member. Methods that take rows also
     take a data frame, whose columns are matched by name if the release has names.
+
+    With x64 off, a plain `fit` gives float64 NumPy arrays, so a huge offset keeps its digits.
+    `status` and saving need values, so they work only outside `jit`.
+
+    Attributes:
+        code: How the fit ended, as a `Status`.
+        rows_needed: After a decline, about how many rows would do.
+        privacy: The guarantee, and each step's share of the budget.
+        uncertainty: The size of the noise, or None.
+        protection: What outlier removal achieved, or None.
+        n: The number of rows, or of people.
+        columns: The column names, or None for an array without them.
+        method: The estimator that was used.
+        located: Whether each column was found through the noise; None if the method does not say.
     """
 
     code: Int[Array, "*batch"]
@@ -127,7 +141,7 @@ class Result(Gaussian):
 
     def with_columns(self, names: Iterable[str] | None) -> Self:
         """The same release with these column names."""
-        return dataclasses.replace(self, columns=column_names(names))
+        return dataclasses.replace(self, columns=column_names(None if names is None else [*names]))
 
     @usual_promotion()
     def error_bars(self, level: float = 0.95, *, sampling: bool = True) -> ErrorBars:

@@ -210,3 +210,14 @@ def test_bad_requests():
     ]:
         with pytest.raises(ValueError, match=message):
             request()
+
+
+def test_doubt_about_the_variances_hardly_shrinks_a_slope_and_widens_its_bar_in_proportion():
+    exact = released(np.array([[1, 0.2], [0.2, 1]]), 1e-9)
+    allowances = {"mean_allowance": np.zeros(2), "variance_allowance": np.full(2, 0.2)}
+    clipped = dataclasses.replace(exact.uncertainty, **allowances)
+    line = dataclasses.replace(exact, uncertainty=clipped).regress(1)
+    assert 0.18 < line.coefficients[0] <= 0.2
+    # Two deviations that are each off by a tenth, and a tenth of that variance as scatter.
+    expected = 1.96 * np.sqrt(0.9 * 0.2**2 * 2 * 0.1**2 + 0.1 * 0.2**2 / 2 * 0.96)
+    assert_allclose(line.coefficient_bars, expected, rtol=0.3)

@@ -12,7 +12,7 @@ from dpgauss_jax import fit
 from dpgauss_jax.release.result import DeclinedError, load
 from dpgauss_jax.release.status import Status, describe
 
-RELEASE = load(Path(__file__).parent / "release" / "version_1.json")
+RELEASE = load(Path(__file__).parent / "version_1.json")
 
 
 def ended(code):
