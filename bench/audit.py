@@ -1,4 +1,4 @@
-"""The tables of docs/auditing.md: every check in the catalogue, and the cost of safe noise.
+"""The tables of docs/research/auditing.md: every check, and the cost of safe noise.
 
 python bench/audit.py [statistics] [scores] [mechanisms] [methods] [replays] [planted] [noise]
 """

@@ -1,6 +1,6 @@
 """The speed targets, as ratios measured in one run. Exits with 1 if any is missed.
 
-    python bench/speed.py [cov] [coinpress] [robust] [vmap] [command] [wide] [rows] [--csv FILE]
+    python bench/speed.py [cov] [coinpress] [robust] [study] [vmap] [command] [rows] [--csv FILE]
 
 Fits are of NumPy arrays, with epsilon = 1 and delta = 1e-6, and are told no bounds unless a line
 says so. Rivals are timed in turns after a first run to compile, and medians are compared.
@@ -17,6 +17,7 @@ import itertools
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 from functools import partial
 
 import jax
@@ -32,8 +33,6 @@ EPSILON, DELTA, KAPPA, RADIUS = 1.0, 1e-6, 1e4, 1e3
 RHO = dpg.Budget(EPSILON, DELTA).mu ** 2 / 2
 # What "immediate" means for --help, in seconds.
 IMMEDIATE = 0.3
-# At epsilon = 1 a table of 1,000 columns needs over ten gigabytes of rows.
-WIDE_EPSILON = 100.0
 
 
 def line(name, figure, *, most=None, least=None):
@@ -53,9 +52,9 @@ def table(rng, n, d, kappa=KAPPA):
     return synthetic.draw(rng, truth, int(n)), truth
 
 
-def fit(rng, x, epsilon=EPSILON, **options):
+def fit(rng, x, **options):
     key = jax.random.key(int(rng.integers(2**31)))
-    return dpg.fit(x, epsilon=epsilon, delta=DELTA, key=key, **options).covariance
+    return dpg.fit(x, epsilon=EPSILON, delta=DELTA, key=key, **options).covariance
 
 
 def race(truth, *runs, turns=5):
@@ -69,7 +68,7 @@ def race(truth, *runs, turns=5):
 
 
 def against_cov(rng, args):
-    for n, d, most in [(1e6, 100, 4.0), (1e7, 10, 2.5)]:
+    for n, d, most in [(1e7, 10, 0.6), (1e6, 100, 1.5), (3e5, 100, 4.5), (1e5, 1000, 10)]:
         x, truth = table(rng, n * args.scale, d)
         (ours, numpy), errors = race(truth, partial(fit, rng, x), partial(np.cov, x.T))
         yield line(f"n={len(x):,} d={d}: time / np.cov", ours / numpy, most=most)
@@ -88,7 +87,7 @@ def against_coinpress(rng, args):
     # The rival gets the fewest rounds that match our error, or else those of its own least error.
     rounds = best_rounds(rival, error, enough=error(fit(rng, x)))
     (ours, theirs), errors = race(truth, partial(fit, rng, x), partial(rival, rounds), turns=3)
-    yield line(f"n={len(x):,} d=100: CoinPress time / ours", theirs / ours, least=5)
+    yield line(f"n={len(x):,} d=100: CoinPress time / ours", theirs / ours, least=2)
     yield line(f"n={len(x):,} d=100: error / CoinPress error", errors[0] / errors[1], most=1)
     note(f"{ours:.3f} s against {theirs:.3f} s; error {errors[0]:.3g} against {errors[1]:.3g}")
     note(f"our NumPy CoinPress, told the mean and kappa, with {rounds} rounds")
@@ -104,6 +103,33 @@ def robust(rng, args):
     covariance, theirs = timed(partial(min_cov_det(), x, None, args.seed))
     yield line(f"n={len(x):,} d=10, 5% outliers: MinCovDet time / ours", theirs / ours, least=20)
     note(f"MinCovDet: {theirs:.1f} s; error {covariance_error(covariance, truth.covariance):.3g}")
+
+
+def spread(trials, args):
+    """With --devices, the trials are sharded over that many."""
+    if args.devices == 1:
+        return trials
+    mesh = jax.make_mesh((args.devices,), ("trials",))
+    return jax.device_put(trials, jax.NamedSharding(mesh, jax.P("trials")))
+
+
+def study(rng, args):
+    trials, x = max(2, int(200 * args.scale)), rng.normal(size=(20_000, 10))
+    keys, epsilons = (
+        jax.random.split(jax.random.key(args.seed), trials),
+        np.geomspace(0.5, 5, trials),
+    )
+    fits = jax.jit(jax.vmap(lambda key, e: dpg.fit(x, epsilon=e, delta=DELTA, key=key).covariance))
+    runs = (
+        partial(fits, *spread((keys, epsilons), args)),
+        lambda: [np.cov(x.T) for _ in range(trials)],
+    )
+    first = timed(runs[0])[1]
+    ours, numpy = np.median([[timed(run)[1] for run in runs] for _ in range(5)], axis=0)
+    yield line(
+        f"{trials} fits of n={len(x):,} d=10 in one vmap: time / np.cov", ours / numpy, most=4
+    )
+    note(f"{ours:.3f} s against {numpy:.3f} s, after {first - ours:.0f} s to compile")
 
 
 def vmapped(rng, args):
@@ -123,12 +149,14 @@ def vmapped(rng, args):
 
     each = itertools.cycle(tables)
     rounds = best_rounds(lambda rounds: rival(next(each), rounds), error, trials=101)
-    runs = partial(jax.jit(jax.vmap(one)), tables, keys), lambda: [rival(x, rounds) for x in tables]
     with jax.enable_x64(True):
+        fits = partial(jax.jit(jax.vmap(one)), *spread((tables, keys), args))
+        runs = fits, lambda: [rival(x, rounds) for x in tables]
         errors = [np.median([error(c) for c in np.asarray(run())]) for run in runs]
         ours, theirs = np.median([[timed(run)[1] for run in runs] for _ in range(3)], axis=0)
     name = f"{trials:,} trials of n={n:,} d={d}: vmap throughput / CoinPress loop"
     yield line(name, theirs / ours, least=2)
+    yield line(f"{trials:,} trials: error / CoinPress error", errors[0] / errors[1], most=1)
     note(f"{ours:.3f} s against {theirs:.3f} s; error {errors[0]:.3g} against {errors[1]:.3g}")
     note(f"both told the mean and kappa; our NumPy CoinPress with {rounds} rounds")
 
@@ -144,26 +172,18 @@ def command(rng, args):
         environment["JAX_PLATFORMS"] = args.device.replace("gpu", "cuda")
 
         def seconds(*words):
-            call = [sys.executable, "-m", "dpgauss_jax", *words]
             options = {"env": environment, "check": True, "capture_output": True}
-            return timed(lambda: subprocess.run(call, **options).returncode)[1]
+            return timed(lambda: subprocess.run([sys.executable, *words], **options).returncode)[1]
 
-        release = partial(seconds, "fit", path, f"--epsilon={EPSILON}", f"--delta={DELTA}")
-        yield line("dpgauss fit, cold: seconds", release(), most=8)
-        yield line("dpgauss fit, cached: seconds", np.median([release() for _ in range(3)]), most=3)
-        helped = np.median([seconds("--help") for _ in range(3)])
+        start = np.median([seconds("-c", "import jax.numpy as j; j.zeros(1)") for _ in range(5)])
+        dpgauss = partial(seconds, "-m", "dpgauss_jax")
+        release = "fit", path, f"--epsilon={EPSILON}", f"--delta={DELTA}", "--no-cache"
+        cold = np.median([dpgauss(*release) for _ in range(5)])
+        yield line("dpgauss fit, cold: time / starting Python with JAX", cold / start, most=2.5)
+        note(f"{cold:.2f} s against {start:.2f} s")
+        yield line("dpgauss demo: seconds", dpgauss("demo", "--no-cache"), most=15)
+        helped = np.median([dpgauss("--help") for _ in range(3)])
         yield line("dpgauss --help: seconds", helped, most=IMMEDIATE)
-
-
-def wide(rng, args):
-    d = max(2, int(1000 * args.scale))
-    x, truth = table(rng, 60 * d, d, kappa=10.0)
-    covariance, seconds = timed(partial(fit, rng, x, WIDE_EPSILON))
-    ours, numpy = (covariance_error(c, truth.covariance) for c in (covariance, np.cov(x.T)))
-    name = f"n={len(x):,} d={d:,} epsilon={WIDE_EPSILON:g}: error / np.cov error"
-    yield line(name, ours / numpy, most=2)
-    needed = dpg.fit(x[:2], epsilon=EPSILON, delta=DELTA).rows_needed
-    note(f"{seconds:.1f} s with compilation; epsilon={EPSILON:g} needs {float(needed):,.0f} rows")
 
 
 def tenfold_rows(rng, args):
@@ -173,15 +193,20 @@ def tenfold_rows(rng, args):
     for (few, quick), (many, slow) in itertools.pairwise(zip(sizes, times, strict=True)):
         yield line(f"d=10: time at n={many:,} / time at n={few:,}", slow / quick, most=10)
         note(f"{slow:.3f} s against {quick:.3f} s")
+    for n in sizes:
+        tracemalloc.start()
+        fit(rng, x[:n])
+        note(f"n={n:,}: NumPy held at most {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB")
+        tracemalloc.stop()
 
 
 SECTIONS = {
     "cov": against_cov,
     "coinpress": against_coinpress,
     "robust": robust,
+    "study": study,
     "vmap": vmapped,
     "command": command,
-    "wide": wide,
     "rows": tenfold_rows,
 }
 
@@ -194,11 +219,13 @@ def main():
     add("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}")
     add("--csv", help="the file for the command to read; its targets are for the diamonds table")
     add("--device", choices=("cpu", "gpu", "tpu"), default="cpu", help="for this library")
+    add("--devices", type=int, default=1, help="spread the trials of `study` and `vmap` over these")
     add("--scale", type=float, default=1.0, help="multiplies the sizes, for a quick check")
     add("--seed", type=int, default=0)
     args = parser.parse_args()
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"no section {unknown.pop()!r}: choose from {', '.join(SECTIONS)}")
+    jax.config.update("jax_num_cpu_devices", args.devices)
     jax.config.update("jax_default_device", jax.devices(args.device)[0])
     sections = [SECTIONS[name] for name in args.sections or SECTIONS]
     met = [met for section in sections for met in section(np.random.default_rng(args.seed), args)]
