@@ -1,7 +1,7 @@
 """How many rows a private estimate needs: the paper's rates, and lower bounds with constants.
 
 Everything here is a function of public numbers. The error of a covariance is the relative
-Frobenius norm, and that of a mean the Mahalanobis norm. docs/bounds.md has the proofs.
+Frobenius norm, and that of a mean the Mahalanobis norm. See docs/proofs/lower-bound.md.
 """
 
 import math

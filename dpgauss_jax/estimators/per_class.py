@@ -2,7 +2,7 @@
 
 Replacing a labelled row changes the class sizes, and one row in each of at most two class tables.
 So the budget covers the sizes and two fits, however many classes there are. A person joins one
-class, and then takes the place of a row. The proof is in docs/integrations.md.
+class, and then takes the place of a row. The proof is in docs/proofs/budgets.md.
 """
 
 import dataclasses

@@ -1,6 +1,6 @@
 """Classes with one covariance: a fit of all the rows, then one release of the class sums.
 
-Each sees a replaced row, label and all, as one changed row. The proof is in docs/integrations.md.
+Each sees a replaced row, label and all, as one changed row. The proof is in docs/proofs/budgets.md.
 """
 
 import dataclasses

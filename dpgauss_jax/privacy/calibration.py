@@ -1,7 +1,7 @@
 """Choose the grid on which a stand-alone mechanism releases, from public numbers.
 
 `fit` knows how large its totals are. Here the value may be of any size, so the grid follows the
-noise, which must fit in 64 bits even far into its tails. See docs/proof-mechanisms.md.
+noise, which must fit in 64 bits even far into its tails. See docs/proofs/mechanisms.md.
 """
 
 import functools

@@ -1,7 +1,7 @@
 """The exponential mechanism, drawn by rejection so that it is pure DP as computed.
 
 No weight is exponentiated, and rounding changes every chance by a bounded factor, however small the
-chance. Everything runs with x64 on. See docs/proof-mechanisms.md.
+chance. Everything runs with x64 on. See docs/proofs/mechanisms.md.
 """
 
 import jax

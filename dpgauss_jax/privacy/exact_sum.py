@@ -1,7 +1,7 @@
 """Add integer noise to floats of any size, so that the result depends on the exact sum alone.
 
 If it depended on the terms apart, as a chain of rounded additions does, it could reveal the value.
-See docs/proof-mechanisms.md.
+See docs/proofs/mechanisms.md.
 """
 
 import jax

@@ -2,7 +2,7 @@
 
 Its sensitivity is relative: for the covariances S and T of any two neighbours,
 `|S^(1/2) T^(-1) S^(1/2) - I|_F <= sensitivity`. So the noise follows the shape of the matrix, and
-no bound on its condition number is needed. docs/proof-stable.md has the accounting.
+no bound on its condition number is needed. docs/proofs/stable.md has the accounting.
 
 That accounting is for exact real draws. Only `sample_on_grid`, which needs a public bound on the
 matrix, is proved private as computed in floating point. NaN and infinite entries are read as 0.
@@ -198,7 +198,7 @@ def sample_on_grid(
     """Gaussian sampling that meets `budget` as computed, low bits included, in O(k d^2) time.
 
     `k` is at most `grid_sampling_count`, and `largest` is a public bound on the eigenvalues. The
-    sensitivity must allow for the rounding in one eigendecomposition (docs/proof-stable.md).
+    sensitivity must allow for the rounding in one eigendecomposition (docs/proofs/stable.md).
     """
     d, k = len(covariance), jnp.asarray(k).astype(jnp.int64)
     rows, columns = np.triu_indices(d)

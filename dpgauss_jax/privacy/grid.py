@@ -2,7 +2,7 @@
 
 The noise is rounded to the total's grid and blurred by a small integer noise that is sampled
 exactly. The blur is wide against the sampler's rounding error, so the output's law is within a
-factor exp(slack), at every point, of the law with exact real noise. See docs/proof.md.
+factor exp(slack), at every point, of the law with exact real noise. See docs/proofs/default.md.
 """
 
 import math

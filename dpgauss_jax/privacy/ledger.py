@@ -1,6 +1,6 @@
 """A budget that several releases draw on, and that refuses to be overspent.
 
-Each cost may be chosen after seeing the earlier releases. docs/mechanisms.md has the proof.
+Each cost may be chosen after seeing the earlier releases. docs/proofs/budgets.md has the proof.
 """
 
 import math

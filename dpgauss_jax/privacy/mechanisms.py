@@ -1,9 +1,10 @@
 """The standard mechanisms, for use on a value whose sensitivity the caller has bounded.
 
-Each is private as computed, low bits and tails included (docs/proof-mechanisms.md). With no `key`
+Each is private as computed, low bits and tails included (docs/proofs/mechanisms.md). With no `key`
 the randomness comes from the operating system. Each works under `jit` and `vmap`, where the members
 of a batch never share noise. Noise is added to the value with NaN and infinities read as 0, so the
-sensitivity must hold for that reading.
+sensitivity must hold for that reading. A traced sensitivity that is not positive gives NaN, or a
+uniform index.
 """
 
 import math
@@ -114,7 +115,7 @@ def gaussian_mechanism(
 def laplace_mechanism(
     value: ArrayLike, *, sensitivity: ArrayLike, epsilon: float, key: PRNGKeyArray | None = None
 ) -> Float[Array, "..."]:
-    """epsilon-DP for an L1 sensitivity."""
+    """epsilon-DP for an L1 sensitivity, with Laplace noise of scale sensitivity / epsilon."""
     array = read_value("value", value)
     return _release(array, LaplaceNoise(array.size), sensitivity, Budget(epsilon, 0), key)
 
@@ -132,7 +133,9 @@ def wishart_mechanism(
 ) -> Float[Array, "m m"]:
     """epsilon-DP for a nuclear-norm sensitivity: the symmetric part plus two-sided Wishart noise.
 
-    A sum of u u^T over rows with norm at most r has sensitivity 2 r^2.
+    The noise is (b/2)(G G^T - H H^T), with b = sensitivity / epsilon and G and H normal of shape
+    (m, m + 1). One term alone would not be private. A sum of u u^T over rows with norm at most r
+    has sensitivity 2 r^2.
     """
     array = read_value("matrix", matrix)
     if array.ndim != 2 or array.shape[0] != array.shape[1]:

@@ -21,7 +21,7 @@ from dpgauss_jax.privacy.chacha import (
     keystream,
 )
 
-# A sampled normal is within this times its Box-Muller radius of the exact one (docs/proof.md).
+# A sampled normal is off by at most this times its Box-Muller radius (docs/proofs/default.md).
 NORMAL_ERROR = 2.0**-47
 _RAW_KINDS = {2: "threefry2x32", 4: "rbg"}
 

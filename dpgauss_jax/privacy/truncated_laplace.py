@@ -151,7 +151,7 @@ def truncated_laplace_mechanism(
 ) -> Float[Array, ""]:
     """An (epsilon, delta)-DP release of one number, never above the float nearest to it.
 
-    It is private as computed (docs/proof-mechanisms.md). NaN and infinities are read as 0.
+    It is private as computed (docs/proofs/mechanisms.md). NaN and infinities are read as 0.
     """
     array = _one_number(value)
     budget = approximate_budget(epsilon, delta, "the truncated Laplace mechanism")

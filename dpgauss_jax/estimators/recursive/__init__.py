@@ -1,4 +1,4 @@
-"""The paper's pure-DP estimators, over a replaceable mean oracle. See docs/recursive.md."""
+"""The paper's pure-DP estimators, over a replaceable mean oracle (docs/research/recursive.md)."""
 
 from dpgauss_jax.estimators.recursive.assembly import GaussianEstimate
 from dpgauss_jax.estimators.recursive.clipped.oracle import ClippedOracle

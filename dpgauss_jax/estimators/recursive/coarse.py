@@ -1,7 +1,7 @@
 """The coarse stage of PureDPMean: from a ball of any radius to one of radius 2 sqrt(d).
 
 Each coordinate's median is drawn from a grid by the exponential mechanism, so the rows needed grow
-with the logarithm of the radius. See docs/proof-recursive.md.
+with the logarithm of the radius. See docs/proofs/recursive.md.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 Rows are kept scaled so that I / kappa <= covariance <= I. A round sees an estimate of the
 covariance of known accuracy, and returns a map that restores the upper bound with a smaller kappa.
-docs/proof-recursive.md derives each contraction.
+docs/proofs/recursive.md derives each contraction.
 """
 
 import math

@@ -197,7 +197,7 @@ class Relaxation:
             entropy: polynomials; each adds `p ln p - p`, p being its pseudo-expectation.
             parameters: the value of each parameter, by name. They may be traced.
             warm_start: an earlier result of this relaxation, with as many entropy terms.
-            throw, options: as for `dpgauss_jax.relaxations.conic.solve`.
+            throw: as for `dpgauss_jax.relaxations.conic.solve`, which also takes the `options`.
         """
         parts = self._parts(objective, entropy, parameters)
         start = None if warm_start is None else warm_start.solution
