@@ -2,7 +2,7 @@
 
 Members with one key get the same noise, which cancels in the difference of their releases. A key
 that is batched may still be shared: `lax.cond` on a batched condition copies it to every member.
-So keys are compared, over all levels of nesting at once, and only the repeats are replaced.
+So keys are compared, over all nested `vmap`s at once, and only the repeats are replaced.
 """
 
 from collections.abc import Sequence
