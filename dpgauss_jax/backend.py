@@ -100,15 +100,23 @@ def count_below(edges: Float[Array, " k"], values: Float[Array, " n"]) -> Int[Ar
     return sum(xp.sum(values > run, axis=0, dtype=np.int32) for run in runs)
 
 
+def upper_product(
+    left: Float[Array, "k n"], right: Float[Array, "k n"], thinnest: int, most: int
+) -> Float[Array, "k k"]:
+    """`left @ right.T` on and above the diagonal. What lies below is not to be read.
+
+    XLA does not use a product's symmetry, so bands leave out most of the lower triangle.
+    """
+    step = max(thinnest, -(-len(left) // most))
+    bands = {top: left[top : top + step] @ right[top:].T for top in range(0, len(left), step)}
+    return jnp.concatenate([jnp.pad(band, ((0, 0), (top, 0))) for top, band in bands.items()])
+
+
 def gram(vectors: Float[Array, "k n"]) -> Float[Array, "k k"]:
     """`vectors @ vectors.T`, of which only the upper triangle may be used."""
-    k = len(vectors)
-    if k < _BAND_ROWS * 2 or not on_jax(vectors):
+    if len(vectors) < _BAND_ROWS * 2 or not on_jax(vectors):
         return vectors @ vectors.T
-    # XLA does not use the symmetry, so bands leave out most of the lower triangle.
-    step = max(_BAND_ROWS, -(-k // _MOST_BANDS))
-    bands = {top: vectors[top : top + step] @ vectors[top:].T for top in range(0, k, step)}
-    return jnp.concatenate([jnp.pad(band, ((0, 0), (top, 0))) for top, band in bands.items()])
+    return upper_product(vectors, vectors, _BAND_ROWS, _MOST_BANDS)
 
 
 def running_max(values: Float[Array, "... k"]) -> Float[Array, "... k"]:

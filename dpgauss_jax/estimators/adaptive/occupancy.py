@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from dpgauss_jax.backend import Array, xp
+from dpgauss_jax.backend import Array, count_below, xp
 from dpgauss_jax.estimators.adaptive.problem import Problem
 from dpgauss_jax.estimators.adaptive.tuning import FILTER, LOCATE
 from dpgauss_jax.estimators.adaptive.window import SIGN, Extents, PerBin
@@ -86,7 +86,7 @@ class _Evidence(NamedTuple):
 def _evidence(parts: PerBin, noise: Float[Array, "d 1"], pure: bool) -> _Evidence:
     fixed = np.geomspace(LOCATE.least_bin_part, 1, LOCATE.bin_part_levels)
     # The count itself stands in for the level nearest to it, since the levels are far apart.
-    nearest = sum(parts > middle for middle in (fixed[1:] + fixed[:-1]) / 2)
+    nearest = count_below((fixed[1:] + fixed[:-1]) / 2, parts.ravel()).reshape(parts.shape)
     own = xp.clip(parts, xp.minimum(noise, fixed[0]), 1.0)
     levels = xp.where(np.arange(len(fixed))[:, None, None] == nearest, own, fixed[:, None, None])
 

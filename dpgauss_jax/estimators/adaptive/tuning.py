@@ -97,10 +97,10 @@ class Tuning:
     most_rounds: int = 64
     # A round is worth its share s if a variance may be off by a factor of 1 + this times sqrt(s).
     steady: float = 1.8
-    # Histograms overrate a Gaussian's variance by up to this factor, which one round mends.
-    overrated: float = 2.0
     # While such rounds follow one another, each spends this many times more.
     escalation: float = 2.0
+    # Histograms overrate a Gaussian's variance by up to this factor, which one round mends.
+    overrated: float = 2.0
 
     # The standard error of a standardised entry before any round: histograms say little of it.
     prior_noise: float = 1.5

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from dpgauss_jax.backend import upper_product
 from dpgauss_jax.once import once
 from dpgauss_jax.sdp.entropy.panels import squared_lengths
 
@@ -27,14 +29,6 @@ def block_shape(n: int) -> tuple[int, int, int]:
     """The number of blocks, the rows in each, and the blocks that are added up as one group."""
     count = 1 if n <= SMALL_TABLE else -(-n // BLOCK_ROWS)
     return count, -(-n // count), math.isqrt(count - 1) + 1
-
-
-def _upper_moment(f: Float[Array, "m rows"], weights: Float[Array, " rows"]) -> Float[Array, "m m"]:
-    """`sum w f f^T` on and above the diagonal. What lies below is not to be read."""
-    m, weighted = len(f), f * weights
-    step = max(THINNEST_STRIP, -(-m // MOST_STRIPS))
-    strips = [(i, weighted[i : i + step] @ f[i:].T) for i in range(0, m, step)]
-    return jnp.concatenate([jnp.pad(strip, [(0, 0), (i, 0)]) for i, strip in strips])
 
 
 class Blocks(eqx.Module):
@@ -129,7 +123,8 @@ class Blocks(eqx.Module):
         def term(block: Array) -> Array:
             index = picked.reshape(weights.shape)[block]
             wanted = block * size + jnp.arange(size) < count
-            return _upper_moment(self.features(index), jnp.where(wanted, change[index], 0))
+            f, weight = self.features(index), jnp.where(wanted, change[index], 0)
+            return cast(Array, upper_product(f * weight, f, THINNEST_STRIP, MOST_STRIPS))
 
         upper = self.total(term, -(-count // size))
         return self.base_moment + jnp.triu(upper) + jnp.triu(upper, 1).T
